@@ -1,0 +1,48 @@
+"""Expanded alternating optimization on Dask.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use: the command line must start without numba, Dask or scikit-learn.
+_HOMES = {
+    "InputError": "errors",
+    "ResourceError": "errors",
+    "StoreError": "errors",
+    "Problem": "core.protocols",
+    "Search": "core.protocols",
+    "Step": "core.protocols",
+    "minimize": "core.minimize",
+    "Ratings": "ratings.dataset",
+    "ingest": "ratings.ingest",
+    "open_ratings": "ratings.dataset",
+    "synthetic_ratings": "ratings.synthetic",
+    "MatrixFactorization": "factorization.estimator",
+    "MatrixFactorizationCV": "factorization.selection",
+    "JointSearch": "factorization.searches.joint",
+    "mcp_surface": "regression.surface",
+    "MCPSurface": "regression.result",
+    "MCPRegressor": "regression.estimator",
+    "MCPRegressorCV": "regression.selection",
+    "load": "loading",
+    "plot_cv": "reporting.plots",
+    "plot_gain": "reporting.plots",
+    "plot_history": "reporting.plots",
+    "plot_paths": "reporting.plots",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,46 @@
+"""Checks of scalar arguments, with one wording for the whole package."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from dist_escape.errors import InputError
+
+
+def check_integer(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    """`value` as an int in [least, most]."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, *, least: float | None = None, above: float | None = None, below: float = math.inf
+) -> float:
+    """`value` as a finite float with least <= value, above < value and value < below."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    too_low = (least is not None and number < least) or (above is not None and number <= above)
+    if not math.isfinite(number) or too_low or number >= below:
+        bounds = {"of at least": least, "above": above, "below": below if below < math.inf else None}
+        allowed = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+        raise InputError(f"{name} must be a finite number{allowed}, not {value!r}.")
+    return number
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """`value`, which must be one of `choices`."""
+    if not (value is None or isinstance(value, str | Integral)) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def check_seed(random_state: Any) -> int:
+    """The seed for `random_state`: itself, one drawn from a NumPy generator, or a fresh one for None."""
+    import numpy as np
+
+    if random_state is None or isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes((random_state or np.random.default_rng()).bytes(4), "little")
+    return check_integer("random_state", random_state, 0, 2**63 - 1)

@@ -1,0 +1,73 @@
+"""The entry point: finds the commands, sets up logging, and turns errors into one message."""
+
+import logging
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from dist_escape import __version__
+from dist_escape.errors import InputError
+
+_HOMES = {
+    "demo": "demo",
+    "ingest": "ratings",
+    "generate": "ratings",
+    "fit": "fitting",
+    "tune": "fitting",
+    "evaluate": "serving",
+    "predict": "serving",
+    "recommend": "serving",
+    "similar": "serving",
+    "regress": "regress",
+    "info": "info",
+    "report": "report",
+}
+
+
+class _Failure(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_HOMES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _HOMES:
+            return None
+        return getattr(import_module(f"dist_escape.cli.{_HOMES[cmd_name]}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            command = (error.ctx or ctx).command_path
+            raise _Failure(f"{error.format_message()} See '{command} --help'.") from None
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError) as error:
+            raise _Failure(str(error)) from None
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(self.format(record), err=True)
+
+
+@click.group("dist-escape", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Matrix factorization and MC+ regression on Dask, with searches that escape poor minima."""
+    handler = _StandardError()
+    # Batch logs are read later, so their lines carry the time.
+    handler.setFormatter(
+        logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s")
+    )
+    logger = logging.getLogger("dist_escape")
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)

@@ -1,0 +1,1 @@
+"""Algorithm 1 and its protocols. Knows neither ratings nor regression."""

@@ -1,0 +1,77 @@
+"""Progress of long work: a bar on a terminal, and otherwise lines on the `dist_escape` logger."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+logger = logging.getLogger("dist_escape")
+
+_SECONDS_BEFORE_BAR = 0.3
+_SECONDS_BETWEEN_LINES = 2.0
+# Work inside other work, such as the fits of a cross-validation, stays silent.
+_outermost = threading.Lock()
+
+
+class Progress:
+    """Counts the finished units of one piece of work."""
+
+    def __init__(self, description: str, total: int | None, visible: bool) -> None:
+        self._description, self._total, self._visible = description, total, visible
+        self._done = 0
+        self._started = time.monotonic()
+        self._logged = -float("inf")
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def advance(self, units: int = 1, note: str = "") -> None:
+        if not self._visible:
+            return
+        with self._lock:
+            self._done += units
+            now = time.monotonic()
+            if sys.stderr is not None and sys.stderr.isatty():
+                if now - self._started >= _SECONDS_BEFORE_BAR:
+                    self._draw(note)
+            elif now - self._logged >= _SECONDS_BETWEEN_LINES or self._done == self._total:
+                self._logged = now
+                count = f"{self._done}/{self._total}" if self._total else str(self._done)
+                logger.info("%s", f"{self._description} {count} {note}".rstrip())
+
+    def _draw(self, note: str) -> None:
+        if self._bar is None:
+            from rich import console, progress
+
+            self._bar = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+                progress.TimeElapsedColumn(),
+                progress.TextColumn("{task.fields[note]}", markup=False),
+                console=console.Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._bar.add_task(self._description, total=self._total, note=note)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=self._done, note=note)
+
+    def _close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+
+@contextmanager
+def progress(description: str, total: int | None = None) -> Iterator[Progress]:
+    """Report on a piece of work with `total` units."""
+    visible = _outermost.acquire(blocking=False)
+    work = Progress(description, total, visible)
+    try:
+        yield work
+    finally:
+        work._close()
+        if visible:
+            _outermost.release()

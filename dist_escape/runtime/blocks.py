@@ -1,0 +1,201 @@
+"""Dask arrays with one object per chunk, and the one place where their graphs run.
+
+A fit submits a small graph every few milliseconds. `dask.persist` would spend longer hashing and
+optimizing it than the kernels spend on it, so graphs go to the scheduler as they are.
+"""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import dask.array
+import dask.threaded
+import numpy as np
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from dist_escape.runtime.scheduler import current_client, single_threaded_blas
+
+T = TypeVar("T", covariant=True)
+R = TypeVar("R")
+_META = np.empty(0, dtype=object)
+
+
+@dataclass(frozen=True)
+class Broadcast:
+    """An argument that every task gets whole. `map_blocks` alone would pair blocks whose counts match."""
+
+    node: Any
+    graph: dict[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks(Generic[T]):
+    """One value per shard: either still a recipe, or computed and held by the workers."""
+
+    name: str
+    size: int
+    graph: dict[Any, Any]
+
+    @staticmethod
+    def of(values: Iterable[R], label: str = "data") -> "Blocks[R]":
+        """Values from this process. They travel in the graph, so they outlive any worker."""
+        name = _unique(label)
+        graph = {(name, i): DataNode((name, i), value) for i, value in enumerate(values)}
+        return Blocks(name, len(graph), graph)
+
+    @staticmethod
+    def from_calls(function: Callable[..., R], calls: Iterable[Sequence[Any]]) -> "Blocks[R]":
+        """One task `function(*arguments)` per entry. `Broadcast` arguments become their values."""
+        name, size = _unique(_label(function)), 0
+        graph: dict[Any, Any] = {}
+        for size, arguments in enumerate(calls, 1):
+            inputs = [argument for argument in arguments if isinstance(argument, Broadcast)]
+            for broadcast in inputs:
+                graph.update(broadcast.graph)
+            key = (name, size - 1)
+            graph[key] = Task(key, _Call(function, arguments), *(broadcast.node for broadcast in inputs))
+        return Blocks(name, size, graph)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __repr__(self) -> str:
+        return f"Blocks({self.name!r}, size={self.size})"
+
+    @property
+    def keys(self) -> list[tuple[str, int]]:
+        return [(self.name, i) for i in range(self.size)]
+
+    def whole(self) -> Broadcast:
+        """The list of all blocks, as an argument."""
+        return self.some(range(self.size))
+
+    def some(self, indices: Iterable[int]) -> Broadcast:
+        """A list of chosen blocks, as an argument."""
+        return Broadcast(List(*(TaskRef((self.name, int(i))) for i in indices)), self.graph)
+
+    def one(self, index: int = 0) -> Broadcast:
+        """A single block, as an argument."""
+        return Broadcast(TaskRef((self.name, int(index))), self.graph)
+
+    def map(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
+        """`function(block, *arguments)` for each block. `Blocks` among the arguments are paired by position."""
+        arguments = (self, *arguments)
+        inputs = [argument for argument in arguments if isinstance(argument, Blocks | Broadcast)]
+        mapped = dask.array.map_blocks(
+            _Call(function, arguments),
+            *(each.node if isinstance(each, Broadcast) else each._array() for each in inputs),
+            name=_unique(_label(function)),
+            dtype=object,
+            meta=_META,
+        )
+        graph = dict(mapped.dask.layers[mapped.name])
+        for each in inputs:
+            graph.update(each.graph)
+        return Blocks(mapped.name, self.size, graph)
+
+    def _array(self) -> dask.array.Array:
+        return dask.array.Array(self.graph, self.name, ((1,) * self.size,), meta=_META)
+
+    def compute(self, on_block: Callable[[], None] | None = None) -> list[T]:
+        """Bring the values to this process."""
+        return evaluate(fetch=[self], on_block=on_block)[1][0]
+
+    def persist(self) -> "Blocks[T]":
+        """Compute the values and leave them with the workers."""
+        return evaluate(keep=[self])[0][0]
+
+
+def call(function: Callable[..., R], *arguments: Any) -> Blocks[R]:
+    """A single task."""
+    return Blocks.from_calls(function, [arguments])
+
+
+def evaluate(
+    keep: Sequence[Blocks[Any]] = (),
+    fetch: Sequence[Blocks[Any]] = (),
+    on_block: Callable[[], None] | None = None,
+) -> tuple[list[Blocks[Any]], list[list[Any]]]:
+    """Run everything in one round trip: `keep` stays with the workers, and `fetch` comes back as lists.
+
+    `on_block` is called as each fetched block is finished.
+    """
+    graph = {key: task for blocks in (*keep, *fetch) for key, task in blocks.graph.items()}
+    kept = [key for blocks in keep for key in blocks.keys]
+    fetched = [key for blocks in fetch for key in blocks.keys]
+    client = current_client()
+    if client is None:
+        held, values = _run_on_threads(graph, kept, fetched, on_block)
+    else:
+        held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
+    return (
+        [Blocks(blocks.name, blocks.size, {key: held[key] for key in blocks.keys}) for blocks in keep],
+        [[values[key] for key in blocks.keys] for blocks in fetch],
+    )
+
+
+def _run_on_threads(
+    graph: dict[Any, Any], kept: list[Any], fetched: list[Any], on_block: Callable[[], None] | None
+) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    wanted = set(fetched)
+
+    def after_task(key: Any, *_: Any) -> None:
+        if on_block and key in wanted:
+            on_block()
+
+    keys = kept + fetched
+    with single_threaded_blas():
+        results = dask.threaded.get(graph, keys, callbacks=[(None, None, None, after_task, None)])
+    values = dict(zip(keys, results, strict=True))
+    return {key: DataNode(key, values[key]) for key in kept}, values
+
+
+def _run_on_cluster(
+    client: Any,
+    graph: dict[Any, Any],
+    kept: list[Any],
+    fetched: list[Any],
+    on_block: Callable[[], None] | None,
+) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    from distributed import as_completed
+
+    keys = kept + fetched
+    with warnings.catch_warnings():
+        # Data in the graph is deliberate: scattered data would die with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
+    wanted = [futures[key] for key in fetched]
+    if on_block:
+        for future in as_completed(wanted):
+            if future.status == "error":
+                future.result()
+            on_block()
+    return futures, dict(zip(fetched, client.gather(wanted), strict=True))
+
+
+class _Input:
+    """Marks an argument that the graph supplies."""
+
+
+class _Call:
+    """A function with its constant arguments bound, so that Dask does not look for keys inside them."""
+
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.function = function
+        self.arguments = [_Input if isinstance(each, Blocks | Broadcast) else each for each in arguments]
+
+    def __call__(self, *inputs: Any) -> Any:
+        supplied = iter(inputs)
+        with single_threaded_blas():
+            return self.function(*(next(supplied) if each is _Input else each for each in self.arguments))
+
+
+def _label(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", "task").strip("_<>")
+
+
+def _unique(label: str) -> str:
+    # Never derived from a path: a store rewritten in place must not be served from old blocks.
+    return f"{label}-{uuid.uuid4().hex}"
