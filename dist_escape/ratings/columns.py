@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from dist_escape.errors import InputError
-from dist_escape.tables.cells import is_missing
+from dist_escape.tables.cells import is_missing, is_number
 from dist_escape.tables.options import option
-from dist_escape.tables.table import Table, find_column, listed, shown
+from dist_escape.tables.table import Table, find_column, is_unnamed, listed, shown
 
 Column = str | int
 ROLES = ("user", "item", "rating", "timestamp")
@@ -69,10 +69,14 @@ class Request:
         return self.roles[:3]
 
     def is_header(self, cells: Sequence[str]) -> bool:
-        """Whether at least two cells are names that one expects in a header."""
+        """Whether the cells have names that one expects in a header."""
         given = {str(name).casefold() for name in self.named.values() if not str(name).isdecimal()}
-        usual = sum(bool(_candidates(role, cells, range(len(cells)))) for role in ROLES)
-        return usual >= 2 or any(cell.casefold() in given for cell in cells)
+        if any(cell.casefold() in given for cell in cells):
+            return True
+        if any(map(is_number, cells)):
+            # A wide table, whose other columns are named after items.
+            return re.fullmatch(_USUAL_NAMES["user"][0], _key(cells[0])) is not None
+        return sum(bool(_candidates(role, cells, range(len(cells)))) for role in ROLES) >= 2
 
 
 def assign_roles(table: Table, request: Request) -> dict[str, int]:
@@ -94,9 +98,13 @@ def _named_column(table: Table, role: str, wanted: Column) -> int:
     return position
 
 
-def _candidates(role: str, names: Sequence[str], free: Sequence[int]) -> list[int]:
+def _key(name: str) -> str:
     # RecBole appends a type, as in "user_id:token".
-    keys = {index: re.sub(r":(token|float)$|[\W_]", "", names[index].casefold()) for index in free}
+    return re.sub(r":(token|float)$|[\W_]", "", name.casefold())
+
+
+def _candidates(role: str, names: Sequence[str], free: Sequence[int]) -> list[int]:
+    keys = {index: _key(names[index]) for index in free}
     for pattern in _USUAL_NAMES[role]:
         if matches := [index for index, key in keys.items() if re.fullmatch(pattern, key)]:
             return matches
@@ -151,7 +159,7 @@ def _sampled_numbers(table: Table, column: int) -> np.ndarray | None:
 def _may_be_ids(table: Table, column: int) -> bool:
     values = _sampled_numbers(table, column)
     has_fractions = values is not None and (values != np.round(values)).any()
-    return table.names[column] != "" and not has_fractions
+    return not is_unnamed(table.names[column]) and not has_fractions
 
 
 def _rating_fits(table: Table, guessed: dict[str, int]) -> bool:
@@ -176,7 +184,7 @@ def _unclear(table: Table, missing: list[str]) -> InputError:
     if len(table.names) == 1:
         advice = f"Set {option('delimiter')} if its cells are separated in an unusual way."
     elif len(table.names) < 3 and "rating" in missing:
-        advice = "Ratings need three columns: user, item and rating."
+        advice = f"Ratings need three: user, item and rating. If it has more, set {option('delimiter')}."
     elif len(table.names) > 3 and {"item", "rating"} <= set(missing):
         advice += (
             " If it is a wide table with a column for each item, reshape it to one row for each rating,"

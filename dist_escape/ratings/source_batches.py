@@ -14,6 +14,7 @@ from dist_escape.tables.options import option
 from dist_escape.tables.table import Part, Rows, Table, shown
 from dist_escape.tables.times import date_format, to_times
 
+_WHOLE_FLOAT = r"^(0|-?[1-9]\d*)\.0$"
 _RATING_REMEDY = f"Correct or remove the row, or choose another column with {option('rating')}."
 _TIME_REMEDY = f"Write times as numbers or like 2024-01-31 18:30, or ignore them with {IGNORE_TIME}."
 
@@ -36,6 +37,7 @@ class BatchReader:
     names: dict[str, str]  # by role, in the order of the columns that it is given
     decimal: str | None
     date_format: str | None
+    float_ids: tuple[str, ...]  # the roles whose ids were saved as floats: 1.0, 2.0, ...
 
     @staticmethod
     def of(table: Table, positions: dict[str, int], decimal: str | None) -> "BatchReader":
@@ -46,6 +48,7 @@ class BatchReader:
             {role: table.names[position] for role, position in positions.items()},
             decimal or decimal_mark(list(samples.values())),
             date_format(samples["timestamp"]) if "timestamp" in samples else None,
+            tuple(role for role in ("user", "item") if _are_floats(table.sample(positions[role]))),
         )
 
     def read(self, part: Part) -> Iterator[Batch]:
@@ -68,12 +71,20 @@ class BatchReader:
                     rating[kept],
                     {role: plain(column).take(kept) for role, column in cells.items()},
                 )
+        for role in self.float_ids:
+            if is_text(cells[role]):
+                cells[role] = pc.replace_substring_regex(cells[role], _WHOLE_FLOAT, r"\1")
         user, item = (_ids(cells[role], role, where(role)) for role in ("user", "item"))
         if "timestamp" in cells:
             timestamp = to_times(
                 cells["timestamp"], self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY
             )
         return Batch(user, item, rating, timestamp, skipped=len(rows.columns[0]) - len(user))
+
+
+def _are_floats(sample: pa.Array) -> bool:
+    """pandas saves a column of integers like this once it has had a gap. Other ids stay as written."""
+    return is_text(sample) and bool(pc.all(pc.match_substring_regex(sample, _WHOLE_FLOAT)).as_py())
 
 
 def _ids(cells: pa.Array, role: str, where: Where) -> pa.Array:

@@ -14,7 +14,9 @@ from dist_escape.tables.table import shown
 
 # What R, pandas, databases and spreadsheets write for an empty cell.
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n")
-_NUMBER = re.compile(r"[-+\u2212]?(\d+([.,'\u00a0\u202f]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[-+\u2212]?((\d+|\d{1,3}([.,'\u00a0\u202f\u2019]\d{3})+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
+)
 _GAPS = " '\u00a0\u202f\u2019"
 # 1,234 is either a little above one or above a thousand.
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"

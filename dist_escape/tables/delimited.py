@@ -66,18 +66,22 @@ class _Reader:
 
     def read(self, start: int, stop: int | None) -> Iterator[Rows]:
         for block in self.text.blocks(start, stop, self.dialect.after_last_record):
-            self._require_closed_quotes(block)
             data = self.dialect.standardized(block.data)
-            columns = self._parse_regular(data) or self._parse_irregular(data, block)
+            columns = self._parse_regular(data)
+            if b'"' in data:
+                self._require_closed_quotes(block, len(columns[0]) if columns else None)
+            columns = columns or self._parse_irregular(data, block)
             yield block.require_decoded(Rows(columns, partial(self._where, data, block)))
 
-    def _require_closed_quotes(self, block: Block) -> None:
-        """Both parsers would take the rest of the file as one cell, and lose its rows."""
-        if b'"' in block.data:
-            end = self.dialect.after_last_record(block.data + b"\n")
-            if end <= len(block.data):
-                where = block.where(block.data.count(b"\n", 0, end))
-                raise InputError(f"{where}: a quote is opened and never closed. Close or remove it.")
+    def _require_closed_quotes(self, block: Block, rows: int | None) -> None:
+        """Both parsers would take the following rows as part of the cell, and lose them."""
+        lines = block.data.removesuffix(b"\n") + b"\n"
+        if rows == lines.count(b"\n") and lines.count(b'"', lines.rfind(b"\n", 0, -1) + 1) % 2 == 0:
+            return
+        end = self.dialect.after_closed_quotes(lines)
+        if end < len(lines):
+            where = block.where(lines.count(b"\n", 0, end))
+            raise InputError(f"{where}: a quote is opened and never closed. Close or remove it.")
 
     def _parse_regular(self, data: bytes) -> list[pa.Array] | None:
         """The columns; None if there are rows of another width, blank rows, or spaces before quotes."""

@@ -14,7 +14,8 @@ from dist_escape.tables.text import MAX_LINE_BYTES, after_last_line
 
 # In order of preference, where two divide the lines equally well.
 _CANDIDATES = ("::", "\t", ";", ",", "|", " ")
-_ANY_CANDIDATE = re.compile("|".join(map(re.escape, _CANDIDATES)))
+# Spaces between words are ordinary text; between numbers they suggest a delimiter.
+_LEFTOVER_DELIMITER = re.compile(r"::|[\t;,|]|\d +[-\d]")
 # The parsers take one character, so longer delimiters are replaced with this control character.
 _STAND_IN = "\x1f"
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
@@ -64,7 +65,11 @@ class Dialect:
         if b'"' not in data or data.count(b'"', 0, end) % 2 == 0:
             return end
         # An odd count can also come from a quote inside a cell, as in: 12" single.
-        whole = self._whole_records.match(self._with_doubled_quotes(data[:end]))
+        return self.after_closed_quotes(data[:end])
+
+    def after_closed_quotes(self, data: bytes) -> int:
+        """The end of the lines before the first quoted cell that does not close properly."""
+        whole = self._whole_records.match(self._with_doubled_quotes(data))
         return whole.end() if whole else 0
 
     def _with_doubled_quotes(self, data: bytes) -> bytes:
@@ -84,7 +89,11 @@ class Dialect:
 
     @cached_property
     def _whole_records(self) -> re.Pattern[bytes]:
-        cell = rb' *+(?:%b|(?!"))(?:(?!%b)[^\r\n])*+' % (_QUOTED, self._gap)
+        # Text after a closing quote is tolerated within a line. Across lines it means that two stray
+        # quotes have paired up, and would swallow the rows between them.
+        one_line = rb'(?:%b|(?!"))(?:(?!%b)[^\r\n])*+' % (_QUOTED.replace(b'^"', rb'^"\r\n'), self._gap)
+        padding = b"" if self.delimiter == " " else b" *+"
+        cell = rb"%b(?>%b%b(?=%b|[\r\n])|%b)" % (padding, _QUOTED, padding, self._gap, one_line)
         return re.compile(rb'(?:[^"\r\n]*+[\r\n]|%b(?:%b%b)*+[\r\n])*+' % (cell, self._gap, cell))
 
     @cached_property
@@ -103,6 +112,9 @@ def detect_dialect(data: bytes) -> Dialect:
     # Wide tables show their delimiter in a few lines.
     data = data[: after_last_line(data[: 1 << 18]) or None]
     dialects = [Dialect(delimiter) for delimiter in _CANDIDATES if delimiter.encode() in data]
+    # Spaces would divide a table of tabs just as well, and cut its names of several words.
+    if sum(b"\t" in line and b" " not in line for line in data.splitlines()) > data.count(b"\n") / 2:
+        dialects = [dialect for dialect in dialects if dialect.delimiter != " "]
     fits = {dialect: fit for dialect in dialects if (fit := _fit(dialect, data))}
     return max(fits, key=fits.__getitem__, default=Dialect(","))
 
@@ -115,7 +127,7 @@ def _fit(dialect: Dialect, data: bytes) -> float:
     width, count = widths.most_common(1)[0]
     # A wrong delimiter leaves the right one inside its cells.
     cells = [cell for row in rows if len(row) == width for cell in row[:20]]
-    clean = sum(is_number(cell) or not _ANY_CANDIDATE.search(cell) for cell in cells)
+    clean = sum(is_number(cell) or not _LEFTOVER_DELIMITER.search(cell) for cell in cells)
     return count / len(rows) * (1 + clean / len(cells))
 
 

@@ -53,7 +53,9 @@ class InputFile:
     def open(self) -> Iterator[IO[bytes]]:
         """The unpacked bytes."""
         with _explained(self.origin, str(self)), ExitStack() as stack:
-            stream = stack.enter_context(self.origin.resolve()[0].open(self.path, "rb"))
+            # Held in a variable because some file systems close their files when they are collected.
+            filesystem, _ = self.origin.resolve()
+            stream = stack.enter_context(filesystem.open(self.path, "rb"))
             if self.packing == "zip":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(str(self.member)))

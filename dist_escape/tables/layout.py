@@ -43,7 +43,13 @@ def detect_layout(
     above = rows[: min(first_data, MAX_TITLE_ROWS + 1) if options.skip_rows is None else min(first_data, 1)]
     used = max(map(_used_width, body))
 
-    header = None if options.header is False else _header_among(rows, above, used, numeric, is_header)
+    header = None
+    if options.header is not False:
+        candidates = rows[: MAX_TITLE_ROWS + 1 if options.skip_rows is None else 1]
+        header = _known_header(candidates, width, used, numeric, is_header) if is_header else None
+        # Without numbers below it, nothing but its names can tell a header from data.
+        if header is None and (numeric or not is_header):
+            header = _likely_header(above, used, numeric, is_header is not None)
     if options.header and (header is None or options.skip_rows is not None):
         header = 0
     if header is None:
@@ -61,24 +67,30 @@ def detect_layout(
     return Layout(names, True, header, max(width, len(names)))
 
 
-def _header_among(
-    rows: list[list[str]], above: list[list[str]], used: int, numeric: set[int], is_header: HeaderTest | None
+def _known_header(
+    rows: list[list[str]], width: int, used: int, numeric: set[int], is_header: HeaderTest
 ) -> int | None:
-    if is_header:
-        known = next((index for index, row in enumerate(above) if is_header(row)), None)
-        if known is not None or not numeric:
-            return known
-    wide = [index for index, row in enumerate(above) if not _is_title(row) or _used_width(row) >= used]
-    # Rows of group names have gaps and repeats. Only a header's first cell is ever left blank.
-    complete = (
-        index
-        for index in wide
-        if _used_width(rows[index]) == used
-        and all(rows[index][1:used])
-        and len(set(rows[index][:used])) == used
-    )
-    fitting = [index for index in wide if _used_width(rows[index]) >= used - 1]
-    return next(complete, fitting[-1] if fitting else None)
+    for index, row in enumerate(rows):
+        if is_header(row) and _used_width(row) >= min(2, used):
+            return index
+        if _used_width(row) >= used and (not numeric or _is_data(row, width, numeric)):
+            break
+    return None
+
+
+def _likely_header(above: list[list[str]], used: int, numeric: set[int], has_ids: bool) -> int | None:
+    def may_be_header(row: list[str]) -> bool:
+        gaps = [is_missing(row[index]) for index in numeric if 0 < index < len(row)]
+        if has_ids and row[0] and (any(gaps) or 0 < sum(map(is_number, row)) < 4):
+            return False  # data with an empty rating, or with a word among numeric ids
+        return _used_width(row) >= (used if _is_title(row) else used - 1)
+
+    def is_complete(row: list[str]) -> bool:
+        """Rows of group names have gaps and repeats. Only a header's first cell is ever left blank."""
+        return _used_width(row) == used and all(row[1:used]) and len(set(row[:used])) == used
+
+    fitting = [index for index, row in enumerate(above) if may_be_header(row)]
+    return next((index for index in fitting if is_complete(above[index])), fitting[-1] if fitting else None)
 
 
 def _numeric_columns(rows: list[list[str]]) -> set[int]:
@@ -100,7 +112,7 @@ def _is_data(row: list[str], width: int, numeric: set[int]) -> bool:
     # Whole numbers can be names too: "y,2019,2020", or from pandas ",0,1,2" and "0,1,2,target".
     if len(numbers) > 1 and numbers == list(map(str, range(len(numbers)))):
         return False
-    return not row[0] or is_number(row[0]) or not all(map(str.isdecimal, numbers))
+    return is_number(row[0]) or not all(map(str.isdecimal, numbers))
 
 
 def _is_title(row: list[str]) -> bool:

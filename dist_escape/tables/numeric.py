@@ -1,6 +1,5 @@
 """Tables of numbers, for regression."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -14,12 +13,9 @@ from dist_escape.runtime.location import PathLike
 from dist_escape.tables.cells import decimal_mark, is_missing, is_number, is_text, plain, to_numbers
 from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import DETECT, ReadOptions, option
-from dist_escape.tables.table import Rows, Table, find_column, listed, shown
+from dist_escape.tables.table import Rows, Table, find_column, is_unnamed, listed, shown
 
 Column = str | int
-
-# What pandas, R's readr and Spark call a column that had no name.
-_PLACEHOLDER = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 
 def read_numeric_table(
@@ -106,7 +102,7 @@ def _as_list(columns: Sequence[Column]) -> list[Column]:
 
 def _refuse_unnamed(table: Table, kept: list[tuple[str, int]]) -> None:
     for name, index in kept:
-        if _PLACEHOLDER.fullmatch(name):
+        if is_unnamed(name):
             raise InputError(
                 f"{table.name}: column {index} is unnamed ({shown(name)}), as saved row numbers are. "
                 f"Leave it out with --drop {index}, or give it a name."

@@ -1,5 +1,6 @@
 """What every format offers: column names, a sample, and parts that can be read in parallel."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -44,6 +45,11 @@ def shown(value: object) -> str:
 def listed(names: Sequence[object], most: int = 12) -> str:
     first = ", ".join(map(shown, names[:most])) or "nothing"
     return first if len(names) <= most else f"{first} and {len(names) - most:,} more"
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether the name is empty, or what pandas or R's readr put in place of an empty one."""
+    return re.fullmatch(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+", name) is not None
 
 
 def find_column(names: Sequence[str], wanted: object) -> int | None:

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.tables.files import InputFile
 from dist_escape.tables.options import option
-from dist_escape.tables.table import Rows, shown
+from dist_escape.tables.table import Rows
 
 MAX_LINE_BYTES = 16 << 20
 BLOCK_BYTES = 4 << 20
@@ -59,8 +59,7 @@ class Block:
             if cells.type == pa.string():
                 row = pc.index(pc.match_substring(cells, UNDECODABLE), True).as_py()
                 if row >= 0:
-                    value = shown(cells[row].as_py().replace(UNDECODABLE, "?"))
-                    raise InputError(f"{rows.where(row)}: {value} is not UTF-8 text. {ENCODING_REMEDY}")
+                    raise InputError(f"{rows.where(row)}: the text is not in UTF-8. {ENCODING_REMEDY}")
         return rows
 
 
@@ -80,7 +79,8 @@ class TextFile:
     def of(file: InputFile, start: bytes, encoding: str | None) -> "TextFile":
         """`start` is the file's first bytes."""
         encoding = codecs.lookup(encoding).name if encoding else _evident_encoding(start)
-        if b"\0" in start[:64] and not (encoding or "").startswith(("utf-16", "utf-32")):
+        is_binary = len(re.findall(rb"[\x00\x02-\x08\x0e-\x19]", start)) > 2 + len(start) // 25
+        if is_binary and not (encoding or "").startswith(("utf-16", "utf-32")):
             raise InputError(
                 f"{file} is binary, or not in the encoding given. Use CSV, JSON lines or Parquet, "
                 f"or correct {option('encoding')}."

@@ -36,7 +36,7 @@ def write_table(
     """
     tables = map(_to_arrow, [frames] if isinstance(frames, pd.DataFrame) else frames)
     if destination is None or destination == "-":
-        _write_text(tables, lambda data: sys.stdout.write(data.decode()), ",")
+        _write_text(tables, _print, ",")
         return
     location = Location.of(destination, storage_options)
     name = str(location).lower()
@@ -51,6 +51,15 @@ def write_table(
                 _write_text(tables, packed.write, delimiter)
         else:
             _write_text(tables, stream.write, delimiter)
+
+
+def _print(data: bytes) -> None:
+    """Bytes where the stream takes them, so that the output is UTF-8 in any locale."""
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(data)
+    else:
+        sys.stdout.write(data.decode())
 
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
