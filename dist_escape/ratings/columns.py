@@ -190,6 +190,8 @@ def _unclear(table: Table, missing: list[str]) -> InputError:
             " If it is a wide table with a column for each item, reshape it to one row for each rating,"
             " as pandas.melt does."
         )
+    elif table.has_header and len(missing) == 3 and "CSV" in table.traits:
+        advice += " If line 1 is a rating and not a header, use header=False (--no-header)."
     return InputError(
         f"Cannot tell the {' or the '.join(missing)} in {table.name}. {_columns_of(table)} {advice}"
     )

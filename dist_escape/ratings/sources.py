@@ -11,7 +11,6 @@ from dist_escape.errors import InputError
 from dist_escape.ratings.columns import IGNORE_TIME, Column, Request, assign_roles
 from dist_escape.ratings.source_batches import Batch, BatchReader
 from dist_escape.ratings.source_memory import (
-    BATCH_ROWS,
     FrameTable,
     array_frame,
     frame_rows,
@@ -32,7 +31,7 @@ class Source:
     pieces: list[Any]  # in order; each is a picklable Piece, or a dask Delayed that computes to one
     columns: dict[str, str]  # the column understood for each role
     description: str
-    estimated_rows: int
+    estimated_rows: int  # 0 for a Dask frame, which would have to be computed to be counted
 
 
 def open_source(
@@ -133,8 +132,7 @@ def _from_dask(frame: Any, request: Request, options: ReadOptions) -> Source:
     partitions = frame[[frame.columns[position] for position in positions.values()]].to_delayed()
     pieces = [delayed(plan)(partition, index) for index, partition in enumerate(partitions)]
     description = f"Dask frame, {len(pieces):,} partition{'s' * (len(pieces) > 1)}"
-    # Counting the rows would compute the whole frame, so this is only a typical size.
-    return Source(pieces, _understood(table, positions), description, len(pieces) * BATCH_ROWS // 2)
+    return Source(pieces, _understood(table, positions), description, estimated_rows=0)
 
 
 def _partition_piece(reader: BatchReader, partition: Any, index: int) -> Piece:

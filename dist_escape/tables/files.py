@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import re
@@ -49,13 +50,22 @@ class InputFile:
 
     __repr__ = __str__
 
+    @property
+    def is_on_the_web(self) -> bool:
+        return self.origin.url.startswith(("http://", "https://"))
+
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, *, random_access: bool = False) -> Iterator[IO[bytes]]:
         """The unpacked bytes."""
         with _explained(self.origin, str(self)), ExitStack() as stack:
             # Held in a variable because some file systems close their files when they are collected.
             filesystem, _ = self.origin.resolve()
-            stream = stack.enter_context(filesystem.open(self.path, "rb"))
+            if self.is_on_the_web and not random_access and self.packing != "zip":
+                # One plain request, because many web servers cannot serve parts of a file.
+                response = stack.enter_context(filesystem.open(self.path, "rb", block_size=0))
+                stream: Any = io.BufferedReader(_RawReader(response))
+            else:
+                stream = stack.enter_context(filesystem.open(self.path, "rb"))
             if self.packing == "zip":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(str(self.member)))
@@ -70,14 +80,14 @@ class InputFile:
         """This file, with its compression known. Content decides, because suffixes often lie."""
         with self.open() as stream:
             start = stream.read(8)
-            packing = next((name for magic, name in _PACKINGS.items() if re.match(magic, start)), None)
-            if packing is None:
-                return replace(self, unpacked_size=self.size)
-            if packing != "zip":
-                # A typical ratio; it serves only to estimate the number of rows.
-                return replace(self, packing=packing, unpacked_size=self.size and 4 * self.size)
-            with zipfile.ZipFile(stream) as archive:
-                member = self._table_in(archive.infolist(), preferred_member)
+        packing = next((name for magic, name in _PACKINGS.items() if re.match(magic, start)), None)
+        if packing is None:
+            return replace(self, unpacked_size=self.size)
+        if packing != "zip":
+            # A typical ratio; it serves only to estimate the number of rows.
+            return replace(self, packing=packing, unpacked_size=self.size and 4 * self.size)
+        with self.open(random_access=True) as stream, zipfile.ZipFile(stream) as archive:
+            member = self._table_in(archive.infolist(), preferred_member)
         return replace(self, packing="zip", member=member.filename, unpacked_size=member.file_size)
 
     def _table_in(self, entries: list[zipfile.ZipInfo], preferred: str | None) -> zipfile.ZipInfo:
@@ -95,6 +105,21 @@ class InputFile:
         if member.flag_bits & 1 or member.compress_type not in (0, 8, 12, 14):
             raise InputError(f"{self} is encrypted, or compressed by an unusual method. Unpack it first.")
         return member
+
+
+class _RawReader(io.RawIOBase):
+    """Lets `io` buffer a response, whose reads return only what has arrived so far."""
+
+    def __init__(self, response: Any) -> None:
+        self._response = response
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._response.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
 
 
 def find_files(
@@ -190,7 +215,7 @@ def _explained(origin: Location, name: str) -> Iterator[None]:
         if not origin.is_local:
             # Remote file systems raise classes of their own, whose texts may quote a signed URL.
             raise InputError(
-                f"Cannot read {name} ({type(error).__name__}). Check the address and storage_options."
+                f"Cannot read {name} ({type(error).__name__}). Check the address and storage_options, or download it."
             ) from None
         if not isinstance(error, OSError):
             raise

@@ -73,7 +73,7 @@ def _where(file: InputFile, first_row: int, row: int) -> str:
 
 @contextmanager
 def _opened(file: InputFile) -> Iterator[pq.ParquetFile]:
-    with file.open() as stream:
+    with file.open(random_access=True) as stream:
         try:
             yield pq.ParquetFile(stream, page_checksum_verification=True)
         except pa.ArrowException as error:

@@ -93,7 +93,9 @@ class TextFile:
 
     @property
     def _is_seekable(self) -> bool:
-        return not self._is_transcoded and not self.file.packing and self.file.size is not None
+        return not (
+            self._is_transcoded or self.file.packing or self.file.is_on_the_web or self.file.size is None
+        )
 
     def head(self, skip_lines: int = 0) -> "Head":
         """The first lines after `skip_lines`."""

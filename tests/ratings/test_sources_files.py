@@ -1,9 +1,12 @@
 import bz2
 import csv
+import functools
 import gzip
+import http.server
 import io
 import lzma
 import pickle
+import threading
 import zipfile
 
 import fsspec
@@ -288,6 +291,19 @@ def test_urls_are_read_and_credentials_stay_out_of_messages(save):
     with pytest.raises(InputError) as refusal:
         open_source("memory://ann:hunter2@shop/none.csv?token=hunter2")
     assert "none.csv" in str(refusal.value) and "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("form", ["clean", "utf-16", "gzip"])
+def test_a_plain_web_server_is_enough(save, tmp_path, tiny_blocks, form):
+    pytest.importorskip("aiohttp")
+    save(FORMS[form])
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            assert rows(f"http://127.0.0.1:{server.server_port}/ratings.csv?key=1") == ROWS
+        finally:
+            server.shutdown()
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
