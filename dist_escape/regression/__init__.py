@@ -1,0 +1,1 @@
+"""MC+ regression: surfaces over (gamma, lambda), and the searches that lower them."""

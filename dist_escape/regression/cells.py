@@ -1,0 +1,52 @@
+"""Find the first value that cannot be used, and name it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dist_escape.errors import InputError
+
+
+def require_finite(X: Any, names: Sequence[str] | None, first_row: int = 0) -> None:
+    """Refuse a dense or sparse X with a NaN or an infinity. Rows are counted from `first_row`."""
+    values = X.data if sparse.issparse(X) else X
+    with np.errstate(over="ignore", invalid="ignore"):
+        # A sum needs no array of flags as large as X.
+        if np.isfinite(values.sum()) or np.isfinite(values).all():
+            return
+    if sparse.issparse(X):
+        entries = X.tocoo()
+        at = np.isfinite(entries.data).argmin()
+        row, column, value = entries.row[at], entries.col[at], entries.data[at]
+    else:
+        row, column = np.unravel_index(np.isfinite(X).argmin(), X.shape)
+        value = X[row, column]
+    raise InputError(
+        f"X has {_spelled(value)} in row {first_row + row}, column {names[column] if names else int(column)!r} "
+        "(counting from 0). Fill in the value or drop the row."
+    )
+
+
+def require_usable_rows(y: np.ndarray, weights: np.ndarray, first_row: int = 0) -> None:
+    if not (usable := np.isfinite(y)).all():
+        row = usable.argmin()
+        raise InputError(
+            f"y has {_spelled(y[row])} in row {first_row + row} (counting from 0). Drop the row."
+        )
+    if not (usable := np.isfinite(weights) & (weights >= 0)).all():
+        row = usable.argmin()
+        raise InputError(
+            f"sample_weight has {_spelled(weights[row])} in row {first_row + row} (counting from 0). "
+            "Weights must be finite and not negative."
+        )
+
+
+def require_some_weight(count: int) -> None:
+    if count == 0:
+        raise InputError("Every sample_weight is zero. Give at least one row a positive weight.")
+
+
+def _spelled(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value:g}"

@@ -1,0 +1,100 @@
+"""Which rows train and test each fold.
+
+Rows that play the same part in every fold form a cell. Tall data is summed once per cell, and each
+fold adds up its cells. In k-fold cross-validation the cells are the k test sets.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dist_escape.errors import InputError
+
+# The fold of the fit to all rows.
+ALL_ROWS = -1
+
+
+@dataclass(frozen=True)
+class RandomFolds:
+    """Deals each run of `count` rows to the folds, from a random first one. Sizes differ by at most 1."""
+
+    count: int
+    seed: int = 0
+
+    @property
+    def n_cells(self) -> int:
+        return max(self.count, 1)
+
+    def cells(self, start: int, stop: int) -> np.ndarray:
+        """The cell of each of these rows. It follows from the seed and the row, however rows are chunked."""
+        if not self.count:
+            return np.zeros(stop - start, np.intp)
+        runs, places = np.divmod(np.arange(start, stop, dtype=np.uint64), np.uint64(self.count))
+        key = np.random.SeedSequence(self.seed).generate_state(1, np.uint64)
+        return ((places + _scrambled(runs + key) % np.uint64(self.count)) % np.uint64(self.count)).astype(
+            np.intp
+        )
+
+    def parts(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the cells that train and that test `fold`."""
+        test = np.arange(self.n_cells) == fold
+        return ~test, test
+
+
+@dataclass(frozen=True)
+class GivenFolds:
+    """The splits of a scikit-learn splitter, or a list of (train, test) rows."""
+
+    cell_of_row: np.ndarray
+    train: np.ndarray  # folds x cells
+    test: np.ndarray
+
+    @staticmethod
+    def of(splits: Iterable[Any], n_rows: int) -> "GivenFolds":
+        marks = [_marks(rows, n_rows) for train, test in splits for rows in (train, test)]
+        if len(marks) < 2:
+            raise InputError("cv gives no splits. Give a number of folds, a splitter or (train, test) pairs.")
+        patterns, cell_of_row = np.unique(np.packbits(marks, axis=0), axis=1, return_inverse=True)
+        members = np.unpackbits(patterns, axis=0, count=len(marks)).astype(bool)
+        return GivenFolds(cell_of_row.ravel(), members[::2], members[1::2])
+
+    @property
+    def count(self) -> int:
+        return len(self.train)
+
+    @property
+    def n_cells(self) -> int:
+        return self.train.shape[1]
+
+    def cells(self, start: int, stop: int) -> np.ndarray:
+        return self.cell_of_row[start:stop]
+
+    def parts(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        if fold == ALL_ROWS:
+            return np.ones(self.n_cells, bool), np.zeros(self.n_cells, bool)
+        return self.train[fold], self.test[fold]
+
+
+Folds = RandomFolds | GivenFolds
+NO_FOLDS = RandomFolds(0)
+
+
+def _marks(rows: Any, n_rows: int) -> np.ndarray:
+    marks, rows = np.zeros(n_rows, bool), np.asarray(rows)
+    try:
+        marks[rows if rows.size else []] = True
+    except IndexError as error:
+        raise InputError(f"A split of cv does not fit the {n_rows:,} rows: {error}.") from None
+    if rows.dtype != bool and marks.sum() != rows.size:
+        raise InputError("A split of cv lists a row twice. Use sample_weight to count a row more than once.")
+    return marks
+
+
+def _scrambled(values: np.ndarray) -> np.ndarray:
+    """The output function of SplitMix64."""
+    values = values * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
+    return values ^ (values >> np.uint64(31))

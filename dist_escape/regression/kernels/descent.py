@@ -1,0 +1,92 @@
+"""Cyclic coordinate descent, on a screened working set that is checked against all variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
+from dist_escape.regression.kernels.penalty import VECTORIZE, is_stationary, knee, threshold
+from dist_escape.regression.kernels.support import solve_on_support
+from dist_escape.regression.kernels.vectors import largest, subtract_multiple
+from dist_escape.runtime.jit import kernel
+
+# The strong rule keeps |pull| > 2 lam - (the lam before), which on the paper's grid is 0.9 lam.
+# A fixed share also serves the starts that have no lambda before them.
+_STRONG_SHARE = 0.9
+# From a cold start most variables pass the rule, and few of them end up active.
+_LEAST_ROOM = 64
+
+
+class Point(NamedTuple):
+    """The problem at one (lambda, gamma), and the current solution, which kernels change in place."""
+
+    lams: np.ndarray  # lambda times each penalty factor
+    gamma: float
+    tol: float
+    max_sweeps: int
+    beta: np.ndarray
+    pull: np.ndarray
+    wanted: np.ndarray  # marks the rows of G for lack of which a kernel gave up
+
+
+@kernel
+def descend(gram: Gram, point: Point) -> bool:
+    """Go on to a stationary point, or to the limit of sweeps. False if rows of G are lacking."""
+    lams, gamma, tol, sweeps_left, beta, pull, wanted = point
+    scores = np.empty(len(beta))
+    while sweeps_left > 0 and not is_stationary(beta, pull, lams, gamma, tol):
+        active = 0
+        for j in range(len(beta)):
+            active += beta[j] != 0.0
+            scores[j] = np.inf if beta[j] != 0.0 else abs(pull[j]) - _STRONG_SHARE * lams[j]
+        for j in range(len(beta)):
+            # Whatever the penalty factors, a violator outranks every variable that is merely close.
+            scores[j] += 1.0 if abs(pull[j]) > lams[j] + tol else 0.0
+        members = largest(scores, 0.0, active + max(active, _LEAST_ROOM))
+        work = restrict(gram, members, lams, beta, pull)
+        # The margin covers the rounding by which the recomputed pull will differ.
+        sweeps = settle(work, gamma, 0.5 * tol, sweeps_left, wanted)
+        if sweeps == 0:
+            return False
+        sweeps_left -= sweeps
+        write_back(gram, work, beta, pull)
+    return True
+
+
+@kernel
+def settle(work: WorkingSet, gamma: float, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
+    """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking."""
+    calm = 0
+    for sweep in range(1, max_sweeps + 1):
+        moved, crossed, lacking = _sweep(work, gamma, wanted)
+        if lacking:
+            return 0
+        if is_stationary(work.beta, work.pull, work.lams, gamma, tol):
+            return sweep
+        calm = 0 if crossed else calm + 1
+        # A solve costs about this many sweeps, so neither way of finishing wastes more than the other.
+        if calm >= 2 + moved // 16:
+            solve_on_support(work, gamma)
+            calm = 0
+    return max_sweeps
+
+
+@kernel(fastmath=VECTORIZE)
+def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, bool, bool]:
+    """Minimize over each member in turn. How many moved; did any change region; did any lack its row?"""
+    members, gram, _, lams, beta, pull = work
+    moved, crossed, lacking = 0, False, False
+    for i in range(len(members)):
+        old = beta[i]
+        new = threshold(old + pull[i], lams[i], gamma)
+        if new == old:
+            continue
+        if old == 0.0 and lacks_row(work, i):
+            wanted[members[i]] = lacking = True
+        else:
+            beta[i] = new
+            subtract_multiple(pull, new - old, gram, i * len(beta))
+            bend = knee(lams[i], gamma)
+            moved += 1
+            crossed |= (old * new <= 0.0) | ((abs(old) < bend) != (abs(new) < bend))
+    return moved, crossed, lacking

@@ -1,0 +1,137 @@
+"""The cached rows of G = X'X as kernels read them, and the dense working sets cut from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_escape.regression.kernels.vectors import (
+    assign,
+    integers,
+    padded,
+    subtract_combination,
+    subtract_multiple,
+    support,
+    zeros,
+)
+from dist_escape.runtime.jit import kernel
+
+_ABSENT = -1.0  # on the diagonal of a working set
+
+
+class Rows(NamedTuple):
+    """Some rows of a matrix. Row k is `values[start[k]:stop[k]]`, or absent if `start[k]` is negative."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    columns: np.ndarray  # beside `values`, rising within a row; empty if the rows are dense
+    values: np.ndarray
+
+
+class Gram(NamedTuple):
+    """G = rows - shift shift'. The second term centres a sparse X without filling it in."""
+
+    rows: Rows
+    shift: np.ndarray  # empty if the rows are dense
+    near: Rows  # for each row present, the entries off the diagonal above rho_min in size
+    xy: np.ndarray
+
+
+class WorkingSet(NamedTuple):
+    """The problem over `members` alone. Vectors are padded with idle variables to a common width."""
+
+    members: np.ndarray
+    gram: np.ndarray  # flat; row i starts at i * width. Only a member that moves needs its row.
+    xy: np.ndarray
+    lams: np.ndarray
+    beta: np.ndarray
+    pull: np.ndarray
+
+
+@kernel
+def has_rows(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether all of these rows are cached. Those that are not get marked in `wanted`."""
+    complete = True
+    for k in variables:
+        if gram.rows.start[k] < 0:
+            wanted[k], complete = True, False
+    return complete
+
+
+@kernel(inline="always")
+def lacks_row(work: WorkingSet, i: int) -> bool:
+    return work.gram[i * len(work.beta) + i] == _ABSENT
+
+
+@kernel
+def subtract_rows(gram: Gram, variables: np.ndarray, weights: np.ndarray, pull: np.ndarray) -> None:
+    """pull -= weights @ G[variables]."""
+    start, stop, columns, values = gram.rows
+    if len(gram.shift) == 0:
+        offsets = integers(len(variables))
+        for i in range(len(variables)):
+            offsets[i] = start[variables[i]]
+        subtract_combination(pull, weights, values, offsets, len(variables))
+        return
+    mean = 0.0
+    for i in range(len(variables)):
+        mean += weights[i] * gram.shift[variables[i]]
+        for at in range(start[variables[i]], stop[variables[i]]):
+            pull[columns[at]] -= weights[i] * values[at]
+    subtract_multiple(pull, -mean, gram.shift, np.int64(0))
+
+
+@kernel
+def refresh_pull(gram: Gram, beta: np.ndarray, pull: np.ndarray) -> None:
+    active = support(beta)
+    weights = zeros(len(active))
+    for i in range(len(active)):
+        weights[i] = beta[active[i]]
+    assign(pull, gram.xy)
+    subtract_rows(gram, active, weights, pull)
+
+
+@kernel
+def submatrix(gram: Gram, members: np.ndarray) -> np.ndarray:
+    """G over the rising `members`, flat, with rows of `padded(len(members))` numbers, where cached."""
+    start, stop, columns, values = gram.rows
+    size, width = len(members), padded(len(members))
+    block = np.empty(size * width)
+    for i in range(size):
+        k, row = members[i], block[i * width : (i + 1) * width]
+        at = start[k]
+        if at < 0:
+            row[i] = _ABSENT
+        elif len(gram.shift) == 0:
+            for c in range(size):
+                row[c] = values[np.uint64(at + members[c])]
+        else:
+            for c in range(size):
+                while at < stop[k] and columns[at] < members[c]:
+                    at += 1
+                stored = values[at] if at < stop[k] and columns[at] == members[c] else 0.0
+                row[c] = stored - gram.shift[k] * gram.shift[members[c]]
+        for c in range(size, width):
+            row[c] = 0.0
+    return block
+
+
+@kernel
+def restrict(
+    gram: Gram, members: np.ndarray, lams: np.ndarray, beta: np.ndarray, pull: np.ndarray
+) -> WorkingSet:
+    """Copy out the problem over `members`, which must hold every nonzero coefficient."""
+    width = padded(len(members))
+    work = WorkingSet(
+        members, submatrix(gram, members), zeros(width), zeros(width), zeros(width), zeros(width)
+    )
+    for i in range(len(members)):
+        k = members[i]
+        work.xy[i], work.lams[i], work.beta[i], work.pull[i] = gram.xy[k], lams[k], beta[k], pull[k]
+    return work
+
+
+@kernel
+def write_back(gram: Gram, work: WorkingSet, beta: np.ndarray, pull: np.ndarray) -> None:
+    for i in range(len(work.members)):
+        beta[work.members[i]] = work.beta[i]
+    refresh_pull(gram, beta, pull)

@@ -1,0 +1,92 @@
+"""Small vector routines. NumPy's own take numba seconds each to compile."""
+
+import numpy as np
+
+from dist_escape.regression.kernels.penalty import VECTORIZE
+from dist_escape.runtime.jit import kernel
+
+# Loops over a multiple of this many numbers run wholly in vector instructions.
+LANES = 16
+
+
+@kernel
+def padded(size: int) -> int:
+    return (size + LANES - 1) // LANES * LANES
+
+
+@kernel
+def zeros(size: int) -> np.ndarray:
+    values = np.empty(size)
+    for i in range(size):
+        values[i] = 0.0
+    return values
+
+
+@kernel
+def integers(size: int) -> np.ndarray:
+    return np.empty(size, np.int64)
+
+
+@kernel
+def assign(target: np.ndarray, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
+def support(beta: np.ndarray) -> np.ndarray:
+    found, count = integers(len(beta)), 0
+    for j in range(len(beta)):
+        found[count] = j
+        count += beta[j] != 0.0
+    return found[:count]
+
+
+@kernel
+def largest(scores: np.ndarray, floor: float, limit: int) -> np.ndarray:
+    """In index order, the entries above `floor`: the `limit` largest of them, and any tied with the last."""
+    found, count, high = integers(len(scores)), 0, floor
+    for j in range(len(scores)):
+        if scores[j] > floor:
+            found[count] = j
+            count += 1
+            high = max(high, scores[j]) if scores[j] < np.inf else high
+    for _ in range(40):
+        if count <= limit:
+            break
+        middle, above = 0.5 * (floor + high), 0
+        for i in range(count):
+            above += scores[found[i]] > middle
+        if above < limit:
+            high = middle
+            continue
+        floor, kept = middle, 0
+        for i in range(count):
+            found[kept] = found[i]
+            kept += scores[found[i]] > middle
+        count = kept
+    return found[:count]
+
+
+@kernel(fastmath=VECTORIZE)
+def subtract_multiple(target: np.ndarray, weight: float, pool: np.ndarray, offset: int) -> None:
+    """target -= weight * pool[offset : offset + len(target)]."""
+    # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
+    first = np.uint64(offset)
+    for i in range(np.uint64(len(target))):
+        target[i] -= weight * pool[first + i]
+
+
+@kernel(fastmath=VECTORIZE)
+def subtract_combination(
+    target: np.ndarray, weights: np.ndarray, pool: np.ndarray, offsets: np.ndarray, count: int
+) -> None:
+    """`subtract_multiple` for the first `count` weights and offsets, four to each pass over `target`."""
+    for k in range(0, count - 3, 4):
+        a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        p, q = np.uint64(offsets[k]), np.uint64(offsets[k + 1])
+        r, s = np.uint64(offsets[k + 2]), np.uint64(offsets[k + 3])
+        for i in range(np.uint64(len(target))):
+            target[i] -= a * pool[p + i] + b * pool[q + i] + c * pool[r + i] + d * pool[s + i]
+    for k in range(count - count % 4, count):
+        subtract_multiple(target, weights[k], pool, offsets[k])
