@@ -17,6 +17,8 @@ from dist_escape.errors import ResourceError
 
 # An adaptive cluster or a batch queue may take this long to supply its first worker.
 _WORKER_WAIT = "600s"
+# Python with Dask, numba, pandas and Arrow loaded.
+IDLE_PROCESS_BYTES = 300_000_000
 
 
 def current_client() -> Any:
