@@ -23,7 +23,6 @@ _HOMES = {
     "synthetic_ratings": "ratings.synthetic",
     "MatrixFactorization": "factorization.estimator",
     "MatrixFactorizationCV": "factorization.selection",
-    "JointSearch": "factorization.searches.joint",
     "mcp_surface": "regression.surface",
     "MCPSurface": "regression.result",
     "MCPRegressor": "regression.estimator",

@@ -1,0 +1,40 @@
+"""`info`."""
+
+from typing import Any
+
+import click
+
+from dist_escape.cli.options import emit, json_option
+
+
+@click.command()
+@click.argument("path")
+@click.option("--verify", is_flag=True, help="Read every chunk and check its checksum.")
+@json_option
+def info(path: str, verify: bool, as_json: bool) -> None:
+    """Describe a store, a model or a checkpoint."""
+    from dist_escape.core.progress import progress
+    from dist_escape.runtime.archive import open_archive
+    from dist_escape.runtime.location import Location
+
+    archive = open_archive(Location.of(path))
+    facts = {"kind": archive.kind, "format_version": archive.version, **_contents(path, archive)}
+    if verify:
+        with progress("verifying", len(archive.records)) as bar:
+            for name in archive.records:
+                archive.read(name)
+                bar.advance()
+        facts["arrays_verified"] = len(archive.records)
+    emit(facts, as_json)
+
+
+def _contents(path: str, archive: Any) -> dict[str, Any]:
+    import dist_escape as de
+
+    if "identity" in archive.metadata:
+        progress = {
+            name: archive.metadata[name] for name in ("sweeps", "objective") if name in archive.metadata
+        }
+        return {**progress, **archive.metadata["identity"]}
+    opened = de.open_ratings(path) if archive.kind == "ratings" else de.load(path)
+    return dict(opened.describe()) if hasattr(opened, "describe") else {"model": repr(opened)}

@@ -1,0 +1,65 @@
+"""The flags that say how to take ratings from a source."""
+
+import functools
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from dist_escape.cli.options import Command, stacked
+from dist_escape.cli.read_options import read_options
+
+
+def column_options(command: Command) -> Command:
+    return stacked(
+        click.option("--user", metavar="COLUMN", help="Name or 0-based position of the user column."),
+        click.option("--item", metavar="COLUMN", help="Likewise for the item."),
+        read_options,
+    )(command)
+
+
+def rating_options(command: Command) -> Command:
+    """Add the flags, and pass them to the command as `reading`, the keyword arguments of `ingest`."""
+
+    @stacked(
+        column_options,
+        click.option("--rating", metavar="COLUMN", help="Likewise for the rating."),
+        click.option("--timestamp", metavar="COLUMN", help="Likewise for the time, which settles repeats."),
+        click.option("--no-timestamp", is_flag=True, help="Settle repeats by file order."),
+        click.option(
+            "--duplicates",
+            type=click.Choice(["last", "mean", "error"]),
+            default="last",
+            show_default=True,
+            help="What to do with a pair that is rated again.",
+        ),
+        click.option(
+            "--shards", type=click.IntRange(min=1), metavar="N", help="Shards a side. Default: by size."
+        ),
+    )
+    @functools.wraps(command)
+    def with_reading(options: Any, no_timestamp: bool, **arguments: Any) -> Any:
+        flags = ("user", "item", "rating", "timestamp", "duplicates", "shards")
+        reading = {flag: arguments.pop(flag) for flag in flags} | asdict(options)
+        if no_timestamp:
+            reading["timestamp"] = False
+        return command(reading=reading, **arguments)
+
+    return with_reading
+
+
+def read_ratings(source: str, reading: dict[str, Any]) -> Any:
+    """Open a store or ingest a file in memory, and say on standard error what was understood."""
+    from dist_escape.core.progress import logger
+    from dist_escape.ratings.ingest import as_ratings
+
+    ratings = as_ratings(source, **reading)
+    facts = ratings.describe()
+    logger.info(
+        "%s", f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items"
+    )
+    if "columns" in facts:
+        columns = ", ".join(f"{role}={name!r}" for role, name in facts["columns"].items())
+        rows = f"{facts['repeats']:,} repeats, {facts['rows_skipped']:,} rows skipped"
+        logger.info("read as %s; %s; %s", facts["source"], columns, rows)
+    return ratings

@@ -1,0 +1,236 @@
+"""One fit from start to end: the loop, with validation, early stopping and checkpoints around it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dist_escape.core.loop import Loop, Run
+from dist_escape.core.progress import logger, progress
+from dist_escape.core.protocols import Step, search_name
+from dist_escape.errors import InputError, StoreError
+from dist_escape.factorization import snapshots
+from dist_escape.factorization.auto_lam import automatic_lam
+from dist_escape.factorization.early_stopping import EarlyStopping
+from dist_escape.factorization.fitted import Fitted, Output
+from dist_escape.factorization.memory import place_shards
+from dist_escape.factorization.objective import Objective
+from dist_escape.factorization.problem import Factorization, State
+from dist_escape.factorization.scoring import Scorer
+from dist_escape.factorization.settings import Settings
+from dist_escape.factorization.start import fit_biases, given_start, random_start, warm_start
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
+from dist_escape.runtime.archive import Archive
+from dist_escape.runtime.arrays import checksum
+from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.checkpoint import Checkpoint
+from dist_escape.runtime.scheduler import current_client, single_threaded_blas
+from dist_escape.runtime.signals import deferred_interrupts
+
+Init = Fitted | Sequence[Any] | None
+
+# Squares of the ratings, added up, must stay well inside float32.
+_FLOAT32_RANGE = (1e-12, 1e12)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    fitted: Fitted
+    objective: float
+    history: Sequence[Step]
+    sweeps: int
+    stop_reason: str
+    training: dict[str, Any]  # the size and fingerprint of the ratings
+
+
+def fit(
+    ratings: Ratings,
+    settings: Settings,
+    init: Init = None,
+    validation: Ratings | None = None,
+    callback: Callable[[Step], Any] | None = None,
+    shards: Sequence[Blocks[ShardSource]] | None = None,
+) -> Outcome:
+    """Fit `ratings`, whose `shards` may be on the workers already."""
+    if settings.patience and validation is None:
+        raise InputError("patience stops on the validation error. Give fit(validation=...) too.")
+    checkpoint = settings.checkpoint and Checkpoint(
+        settings.checkpoint, snapshots.KIND, snapshots.VERSION, _identity(ratings, settings, init, validation)
+    )
+    saved = checkpoint.load() if checkpoint else None
+    stopping = EarlyStopping(settings.patience) if settings.patience else None
+    with single_threaded_blas():
+        problem = problem_of(ratings, settings, shards)
+        if saved:
+            problem, settings, run = _resume(problem, settings, saved, stopping)
+        else:
+            problem, state = _begin(problem, settings, init)
+            run = Run(state, state.objective)
+        return _Fit(problem, settings, checkpoint, stopping, callback).finish(run, validation)
+
+
+def problem_of(
+    ratings: Ratings, settings: Settings, shards: Sequence[Blocks[ShardSource]] | None = None
+) -> Factorization:
+    """The problem, with a lam of 1 where it is still to be chosen."""
+    values = ratings._statistics
+    size = max(abs(values.lowest), abs(values.highest))
+    if settings.dtype == np.float32 and size and not _FLOAT32_RANGE[0] < size < _FLOAT32_RANGE[1]:
+        raise InputError(
+            f'Ratings as large as {size:g} do not suit float32. Rescale them, or use dtype="float64".'
+        )
+    # Rounded as the kernel will round it, so that every pass sees the same objective.
+    mean = float(settings.dtype.type(values.mean)) if settings.biases else 0.0
+    lam_bias = settings.lam_bias if settings.biases else None
+    terms = Objective(
+        settings.penalty, settings.lam or 1.0, lam_bias, mean, ratings.n_users / ratings.n_items
+    )
+    with_moments = any(getattr(search, "timing", None) == "after_sweep" for search in settings.searches)
+    shards = shards or place_shards(ratings, settings.rank, settings.dtype)
+    return Factorization(ratings, shards, terms, settings.rank, settings.dtype, with_moments)
+
+
+def _begin(problem: Factorization, settings: Settings, init: Init) -> tuple[Factorization, State]:
+    given = (
+        None
+        if init is None or isinstance(init, Fitted)
+        else [problem.checked(*side) for side in enumerate(init)]
+    )
+    biases = None
+    if settings.lam is None or (settings.biases and not given):
+        biases, noise = fit_biases(problem, settings.lam_bias)
+        if settings.lam is None:
+            problem = _with_lam(problem, automatic_lam(problem, noise))
+    if given:
+        return problem, given_start(problem, given[USERS], given[ITEMS])
+    state = random_start(problem, biases if settings.biases else None, settings.seed)
+    return problem, warm_start(problem, init.sides[ITEMS], state) if isinstance(init, Fitted) else state
+
+
+def _resume(
+    problem: Factorization, settings: Settings, saved: Archive, stopping: EarlyStopping | None
+) -> tuple[Factorization, Settings, Run]:
+    saved.check_workers_see_it()
+    run, chosen = snapshots.restore(saved, problem.ratings, stopping), saved.metadata["chosen"]
+    if run.sweeps > settings.max_sweeps:
+        raise StoreError(
+            f"The checkpoint {saved.location} is at sweep {run.sweeps}, past max_sweeps={settings.max_sweeps}. "
+            "Raise max_sweeps, choose another checkpoint path, or delete this one."
+        )
+    logger.info("resuming from sweep %d of %s", run.sweeps, saved.location)
+    return _with_lam(problem, chosen["lam"]), replace(settings, seed=chosen["seed"]), run
+
+
+def _with_lam(problem: Factorization, lam: float) -> Factorization:
+    return replace(problem, terms=replace(problem.terms, lam=lam))
+
+
+@dataclass
+class _Fit:
+    problem: Factorization
+    settings: Settings
+    checkpoint: Checkpoint | None
+    stopping: EarlyStopping | None
+    callback: Callable[[Step], Any] | None
+
+    def finish(self, run: Run, validation: Ratings | None) -> Outcome:
+        settings, ratings = self.settings, self.problem.ratings
+        loop = Loop(self.problem, settings.searches, settings.max_sweeps, settings.tol, settings.seed)
+        loop.validate = _validator(self.problem, validation) if validation else None
+        loop.after_step, loop.after_cycle = self._after_step, self._after_cycle
+        self._steps_saved = len(run.history)
+        with (
+            snapshots.scratch_space(ratings) as self._scratch,
+            deferred_interrupts(enabled=self.checkpoint is not None) as self._interrupt,
+            progress("sweep", settings.max_sweeps) as self._bar,
+        ):
+            self._bar.advance(run.sweeps, f"rank {settings.rank}, lam {self.problem.terms.lam:.4g}")
+            loop.finish(run)
+            state = (self.stopping and self.stopping.best) or run.state
+            fitted = Fitted.of(self.problem, state)
+        training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings._fingerprint()}
+        return Outcome(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
+
+    def _after_step(self, run: Run) -> str | None:
+        if self.stopping:
+            self.stopping.observe(run)
+        return "callback" if self.callback and self.callback(run.history[-1]) is True else None
+
+    def _after_cycle(self, run: Run) -> str | None:
+        last = run.history[-1]
+        error = "" if last.validation_rmse is None else f", validation RMSE {last.validation_rmse:.4f}"
+        self._bar.advance(1, f"objective {run.objective:.7g}{error}")
+        if self.stopping:
+            run.stop_reason = run.stop_reason or self.stopping.reason(run)
+        is_last = run.stop_reason is not None or run.sweeps == self.settings.max_sweeps
+        interrupted = self._interrupt.requested
+        if self.checkpoint and (is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0):
+            self._save(run, self.checkpoint)
+        elif (
+            current_client()
+            and not is_last
+            and len(run.history) - self._steps_saved >= snapshots.STEPS_BETWEEN_CUTS
+        ):
+            self._save(run, self.checkpoint or self._scratch.checkpoint())
+        if interrupted:
+            logger.warning("stopped at sweep %d; the same call resumes from the checkpoint", run.sweeps)
+            self._interrupt.raise_if_requested()
+        return None
+
+    def _save(self, run: Run, checkpoint: Checkpoint | None) -> None:
+        self._steps_saved = len(run.history)
+        if checkpoint is None:
+            return
+        # A fit that a callback stopped is not finished: the same call carries on.
+        resumable = replace(run, stop_reason=None) if run.stop_reason == "callback" else run
+        chosen = {"lam": self.problem.terms.lam, "seed": self.settings.seed}
+        archive = snapshots.save(checkpoint, self.problem.ratings, resumable, self.stopping, chosen)
+        # Carrying on from the files cuts the lineage, and drops recipes over the files that were just replaced.
+        run.state = snapshots.restore(archive, self.problem.ratings, self.stopping).state
+
+
+def _validator(problem: Factorization, validation: Ratings) -> Callable[[State], tuple[float, float]]:
+    ids = [side.ids for side in problem.ratings._sides]
+    scorer = Scorer(validation, ids, Output.of(problem))
+    latest: dict[object, dict[str, float]] = {}
+
+    def validate(state: State) -> tuple[float, float]:
+        nonlocal latest
+        if state.predictions not in latest:
+            latest = {state.predictions: scorer(state.sides)}
+        return latest[state.predictions]["rmse"], latest[state.predictions]["mae"]
+
+    return validate
+
+
+def _identity(ratings: Ratings, settings: Settings, init: Init, validation: Ratings | None) -> dict[str, Any]:
+    """All that shapes the path of a fit. `max_sweeps` only ends it, so it may be raised."""
+    start = [init.sides[ITEMS].array("factors")] if isinstance(init, Fitted) else init or ()
+    return {
+        "ratings": ratings._fingerprint(),
+        **{
+            name: getattr(settings, name)
+            for name in ("rank", "penalty", "biases", "lam_bias", "tol", "patience")
+        },
+        "lam": settings.lam or "auto",
+        "dtype": settings.dtype.name,
+        "random_state": settings.seed if settings.seed_is_given else None,
+        "escape": [_described(search) for search in settings.searches],
+        "init": [checksum(np.asarray(factors, dtype=np.float64)) for factors in start],
+        "validation": validation._fingerprint() if validation else None,
+    }
+
+
+def _described(search: Any) -> list[Any]:
+    values = (
+        dataclasses.asdict(search)
+        if dataclasses.is_dataclass(search) and not isinstance(search, type)
+        else {}
+    )
+    return [
+        search_name(search),
+        {key: value for key, value in values.items() if isinstance(value, int | float | str)},
+    ]

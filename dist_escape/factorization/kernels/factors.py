@@ -1,0 +1,113 @@
+"""Factors as the kernels hold them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from dist_escape.factorization.kernels.vectors import pointer_to
+from dist_escape.runtime.jit import kernel
+
+_CACHE_LINE = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def padded_width(rank: int, dtype: DTypeLike) -> int:
+    """`rank`, rounded up to whole cache lines."""
+    return rank + -rank % (_CACHE_LINE // np.dtype(dtype).itemsize)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorBlock:
+    """The factors and biases of a range of rows. Never changed once it has left the task that made it."""
+
+    padded: np.ndarray  # (rows, padded_width), zero beyond `rank`
+    bias: np.ndarray  # (rows,), zero in a model without biases
+    rank: int
+    summary: Any = None  # what the task that made it has to tell the driver
+
+    @staticmethod
+    def zeros(rows: int, rank: int, dtype: DTypeLike) -> "FactorBlock":
+        return FactorBlock(
+            aligned_zeros((rows, padded_width(rank, dtype)), dtype), np.zeros(rows, dtype), rank
+        )
+
+    @staticmethod
+    def of(factors: np.ndarray, bias: Any, dtype: DTypeLike, summary: Any = None) -> "FactorBlock":
+        block = FactorBlock.zeros(len(factors), factors.shape[1], dtype)
+        block.factors[:], block.bias[:] = factors, bias
+        return replace(block, summary=summary)
+
+    @staticmethod
+    def joined(blocks: Sequence["FactorBlock"]) -> "FactorBlock":
+        if len(blocks) == 1:
+            return blocks[0]
+        whole = FactorBlock.zeros(sum(map(len, blocks)), blocks[0].rank, blocks[0].dtype)
+        np.concatenate([block.padded for block in blocks], out=whole.padded)
+        np.concatenate([block.bias for block in blocks], out=whole.bias)
+        return whole
+
+    @property
+    def factors(self) -> np.ndarray:
+        return self.padded[:, : self.rank]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.bias.dtype
+
+    def between(self, start: int, stop: int) -> "FactorBlock":
+        return FactorBlock(self.padded[start:stop], self.bias[start:stop], self.rank)
+
+    def __len__(self) -> int:
+        return len(self.bias)
+
+    def __sizeof__(self) -> int:
+        # Dask places and spills blocks by this.
+        return self.padded.nbytes + self.bias.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The padding is not sent, and the alignment is restored on arrival.
+        return FactorBlock.of, (np.ascontiguousarray(self.factors), self.bias, self.dtype, self.summary)
+
+
+class FactorTable:
+    """Finds any row of a whole side by its address, which saves every task a copy of that side."""
+
+    def __init__(self, blocks: Sequence[FactorBlock]) -> None:
+        self._blocks = blocks  # keeps the addresses valid
+        self.rank = blocks[0].rank
+        self.bias = np.concatenate([block.bias for block in blocks])
+        self.addresses = np.empty(len(self.bias), np.int64)
+        start = 0
+        for block in blocks:
+            first, step = block.padded.ctypes.data, max(block.padded.shape[1], 1) * block.padded.itemsize
+            self.addresses[start : start + len(block)] = np.arange(first, first + step * len(block), step)
+            start += len(block)
+
+    def take(self, rows: np.ndarray) -> FactorBlock:
+        """A copy of these rows, with zeros for -1."""
+        block = FactorBlock.zeros(len(rows), self.rank, self.bias.dtype)
+        _copy_rows(self.addresses, self.bias, rows.astype(np.int64, copy=False), block.padded, block.bias)
+        return block
+
+
+@kernel
+def _copy_rows(
+    addresses: np.ndarray, biases: np.ndarray, rows: np.ndarray, padded: np.ndarray, bias: np.ndarray
+) -> None:
+    for position, row in enumerate(rows):
+        if row >= 0:
+            source = pointer_to(addresses[row], biases)
+            for k in range(padded.shape[1]):
+                padded[position, k] = source[k]
+            bias[position] = biases[row]

@@ -1,0 +1,89 @@
+"""What a fit needs of each worker, and how many shards can stay in memory beside that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dist_escape.factorization.kernels.factors import padded_width
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.layout import ShardSource
+from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.scheduler import IDLE_PROCESS_BYTES, Capacity, capacity, gigabytes, require_memory
+
+_SHARD_BYTES = 8  # a rating: its column and its value
+_READING_BYTES = 20  # a rating of a shard that is being read and decoded
+_TABLE_BYTES = 16  # an opposite row: its address, and its bias twice
+_ITEM_COPIES = 4  # solved, rebalanced, previous and extrapolated
+# Dask's workers start to spill to disk at this share of their limit.
+_SPILL_AT = 0.6
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Bytes on one worker."""
+
+    factors: int
+    tasks: int
+
+    @property
+    def needed(self) -> int:
+        return IDLE_PROCESS_BYTES + self.factors + self.tasks
+
+
+def project(
+    n_users: int, n_items: int, largest_shard: int, rank: int, dtype: np.dtype, workers: Capacity
+) -> Projection:
+    """Every worker holds all factors once, its share of the other copies, and a shard for each thread."""
+    row = (padded_width(rank, dtype) + 1) * dtype.itemsize
+    copies = n_users + n_items + (n_users + _ITEM_COPIES * n_items) / workers.workers
+    task = largest_shard * _READING_BYTES + max(n_users, n_items) * _TABLE_BYTES
+    return Projection(int(row * copies), workers.threads * task)
+
+
+def fits_at_once(ratings: Ratings, rank: int, dtype: np.dtype, wanted: int) -> int:
+    """How many fits of `ratings` to run side by side: enough to keep every slot busy, if memory allows."""
+    workers = capacity()
+    one = _projection(ratings, rank, dtype, workers)
+    each = one.factors + 2 * _SHARD_BYTES * ratings.n_ratings / workers.workers
+    room = (_SPILL_AT * workers.memory - IDLE_PROCESS_BYTES - one.tasks) // each
+    return int(max(1, min(wanted, room, 1 + -(-workers.slots // len(ratings._sides[0].sources)))))
+
+
+def place_shards(
+    ratings: Ratings, rank: int, dtype: np.dtype, fits: int = 1
+) -> Sequence[Blocks[ShardSource]]:
+    """Hand the shards to the workers. Those that do not fit stay recipes, and are read again by each task.
+
+    `fits` is how many such fits share the workers at a time.
+    """
+    ratings._check_workers()
+    workers = capacity()
+    one = _projection(ratings, rank, dtype, workers)
+    projection = Projection(one.factors * fits, one.tasks)
+    require_memory(
+        projection.needed,
+        workers.memory,
+        f"Each worker, holding {gigabytes(projection.factors)} of factors ({ratings.n_users:,} users and "
+        f"{ratings.n_items:,} items at rank {rank}) and {gigabytes(projection.tasks)} for its running tasks,",
+        "Lower the rank, give each worker more memory or fewer threads, or ingest with more shards.",
+    )
+    spare = workers.workers * (_SPILL_AT * workers.memory - projection.needed)
+    share = spare / (2 * _SHARD_BYTES * ratings.n_ratings * fits)
+    sources = [
+        Blocks.from_calls(
+            _place, [(each, k + 1 <= share * len(side.sources)) for k, each in enumerate(side.sources)]
+        )
+        for side in ratings._sides
+    ]
+    # A side at a time, so that each is spread over all workers.
+    return [side.persist() for side in sources]
+
+
+def _place(source: ShardSource, resident: bool) -> ShardSource:
+    return source.load() if resident else source
+
+
+def _projection(ratings: Ratings, rank: int, dtype: np.dtype, workers: Capacity) -> Projection:
+    largest = max(int(side.shard_sizes.max()) for side in ratings._sides)
+    return project(ratings.n_users, ratings.n_items, largest, rank, dtype, workers)

@@ -1,0 +1,239 @@
+"""What a fitted factorization can do, whichever estimator fitted it."""
+
+import copy
+from dataclasses import asdict, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+
+from dist_escape.checks import check_integer, check_number
+from dist_escape.core.protocols import Step
+from dist_escape.errors import InputError
+from dist_escape.factorization import ranking
+from dist_escape.factorization.fitted import Fitted
+from dist_escape.factorization.fitting import Outcome
+from dist_escape.factorization.fold_in import fold_in
+from dist_escape.factorization.inputs import ids_from, pairs_from, ratings_from
+from dist_escape.factorization.memory import place_shards
+from dist_escape.factorization.optimality import optimality_gap
+from dist_escape.factorization.problem import Factorization
+from dist_escape.factorization.saving import save_model
+from dist_escape.factorization.scoring import Scorer
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.runtime.location import Location, PathLike
+from dist_escape.tables import write_table
+
+
+class _NotFitted(NotFittedError, InputError):
+    pass
+
+
+class FactorModel(RegressorMixin, BaseEstimator):
+    """The methods and attributes that `MatrixFactorization` and `MatrixFactorizationCV` share."""
+
+    storage_options: dict[str, Any] | None
+    _result: Outcome
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_result" in vars(self)
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        # A copy goes through __getstate__, which drops the credentials.
+        return BaseEstimator.__repr__(copy.copy(self), N_CHAR_MAX)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        # Scikit-learn's notebook view would list the credentials.
+        return {"text/plain": repr(self)}
+
+    _repr_html_ = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "storage_options": None}
+
+    @property
+    def _outcome(self) -> Outcome:
+        if not self.__sklearn_is_fitted__():
+            raise _NotFitted(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._result
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._outcome.fitted
+
+    @property
+    def objective_(self) -> float:
+        return self._outcome.objective
+
+    @property
+    def n_sweeps_(self) -> int:
+        return self._outcome.sweeps
+
+    @property
+    def stop_reason_(self) -> str:
+        """One of "converged", "max_sweeps", "early_stopping" and "callback"."""
+        return self._outcome.stop_reason
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        """A row per step, with the fields of `Step`."""
+        frame = pd.DataFrame(
+            map(asdict, self._outcome.history), columns=[field.name for field in fields(Step)]
+        )
+        return frame.astype({"validation_rmse": float, "validation_mae": float})
+
+    @property
+    def lam_(self) -> float:
+        return self._fitted.terms.lam
+
+    @property
+    def rank_(self) -> int:
+        return self._fitted.sides[USERS].rank
+
+    @property
+    def mean_(self) -> float:
+        """The constant of the model: the mean rating, or 0 without biases."""
+        return self._fitted.terms.mean
+
+    @property
+    def user_ids_(self) -> np.ndarray:
+        return self._fitted.sides[USERS].ids.array
+
+    @property
+    def item_ids_(self) -> np.ndarray:
+        return self._fitted.sides[ITEMS].ids.array
+
+    @property
+    def user_factors_(self) -> Any:
+        return self._fitted.sides[USERS].array("factors")
+
+    @property
+    def item_factors_(self) -> Any:
+        return self._fitted.sides[ITEMS].array("factors")
+
+    @property
+    def user_biases_(self) -> Any:
+        return self._fitted.sides[USERS].array("bias")
+
+    @property
+    def item_biases_(self) -> Any:
+        return self._fitted.sides[ITEMS].array("bias")
+
+    def describe(self) -> dict[str, Any]:
+        """The size of the model, its settings, and how its fit ended."""
+        fitted, outcome = self._fitted, self._outcome
+        return {
+            "n_ratings": outcome.training["n_ratings"],
+            "n_users": len(fitted.sides[USERS].ids),
+            "n_items": len(fitted.sides[ITEMS].ids),
+            "rank": self.rank_,
+            "lam": self.lam_,
+            "penalty": fitted.terms.penalty,
+            "biases": fitted.terms.lam_bias is not None,
+            "objective": outcome.objective,
+            "sweeps": outcome.sweeps,
+            "stop_reason": outcome.stop_reason,
+            "seconds": outcome.history[-1].seconds,
+        }
+
+    def predict(self, pairs: Any) -> np.ndarray:
+        """Ratings for a frame with user and item, or an (n, 2) array, clipped to the training range.
+
+        A pair with an unseen user or item gets the mean plus whichever bias is known.
+        """
+        return self._fitted.predict_ids(*pairs_from(pairs, self.storage_options))
+
+    def evaluate(self, test: Any, y: Any = None) -> dict[str, float]:
+        """{"rmse", "mae", "n", "n_unseen"} on other ratings, given in any form that `fit` takes."""
+        fitted = self._fitted
+        scorer = Scorer(
+            ratings_from(test, y, self.storage_options), [side.ids for side in fitted.sides], fitted.output
+        )
+        return scorer([side.blocks() for side in fitted.sides])
+
+    def recommend(self, users: Any = None, n: int = 10, exclude: Any = None) -> pd.DataFrame:
+        """Each user's `n` best items, leaving out the pairs in `exclude`: user, item, score, rank.
+
+        `users=None` is all of them. Scores are not clipped. An unseen user gets the items with the largest biases.
+        """
+        return pd.concat(self._recommendations(users, n, exclude), ignore_index=True)
+
+    def write_recommendations(
+        self,
+        path: PathLike,
+        users: Any = None,
+        n: int = 10,
+        exclude: Any = None,
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded."""
+        frames = self._recommendations(users, n, exclude)
+        write_table(
+            frames, path, overwrite=overwrite, storage_options=storage_options or self.storage_options
+        )
+
+    def evaluate_ranking(
+        self, test: Any, n: int = 10, exclude: Any = None, threshold: float | None = None
+    ) -> dict[str, float]:
+        """{"precision", "recall", "ndcg", "n_users"} at `n`. Test ratings from `threshold` up are relevant."""
+        threshold = None if threshold is None else check_number("threshold", threshold)
+        test = ratings_from(test, None, self.storage_options)
+        return ranking.ranking_metrics(
+            self._fitted, test, check_integer("n", n, 1), self._excluded(exclude), threshold
+        )
+
+    def similar_items(self, items: Any, n: int = 10) -> pd.DataFrame:
+        """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank."""
+        return ranking.similar_items(self._fitted, ids_from(items), check_integer("n", n, 1))
+
+    def fold_in(self, X: Any, y: Any = None) -> Self:
+        """A new model that also knows the users of these ratings. Items stay as they are.
+
+        A user whom the model knows is solved anew from these ratings alone.
+        """
+        extended = copy.copy(self)
+        extended.storage_options = self.storage_options
+        fitted = fold_in(self._fitted, ratings_from(X, y, self.storage_options))
+        extended._result = replace(self._outcome, fitted=fitted)
+        return extended
+
+    def optimality_gap(self, ratings: Any) -> float:
+        """At most how far the objective on the training `ratings` is above its global minimum.
+
+        The bound covers models of every rank, so it is small only when the rank does not limit the fit.
+        """
+        fitted, ratings = self._fitted, ratings_from(ratings, None, self.storage_options)
+        pairs = list(zip(fitted.sides, ratings._sides, strict=True))
+        if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
+            raise InputError(
+                "These ratings have other users or items than the model. Give its training ratings."
+            )
+        rank, dtype = self.rank_, fitted.sides[USERS].dtype
+        problem = Factorization(ratings, place_shards(ratings, rank, dtype), fitted.terms, rank, dtype)
+        users, items = (side.blocks(layout.bounds) for side, layout in pairs)
+        return optimality_gap(problem, (users, items))
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
+    ) -> None:
+        """Write the model as zarr, for `dist_escape.load`. An old one stays whole until the new one is."""
+        location = Location.of(path, storage_options or self.storage_options)
+        save_model(location, self._outcome, self.get_params(deep=False), self._selection(), overwrite)
+
+    def _selection(self) -> dict[str, Any] | None:
+        """What cross-validation found, where there was one."""
+        return None
+
+    def _recommendations(self, users: Any, n: int, exclude: Any) -> Any:
+        asked = self._fitted.sides[USERS].ids if users is None else ids_from(users)
+        return ranking.recommendations(self._fitted, asked, check_integer("n", n, 1), self._excluded(exclude))
+
+    def _excluded(self, exclude: Any) -> Ratings | None:
+        if isinstance(exclude, pd.DataFrame | np.ndarray) and exclude.shape[1:] == (2,):
+            return ratings_from(exclude, np.zeros(len(exclude))) if len(exclude) else None
+        return None if exclude is None else ratings_from(exclude, None, self.storage_options)

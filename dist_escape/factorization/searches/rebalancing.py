@@ -1,0 +1,73 @@
+"""Rebalancing: lower the penalty by moves that leave every prediction alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dist_escape.factorization.kernels.moments import Moments, affine
+from dist_escape.factorization.problem import Factorization, State
+from dist_escape.ratings.layout import ITEMS, USERS
+
+# Added to both Gram matrices, relative to their size. It keeps M invertible where columns have died.
+_RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Rebalancing:
+    """P -> P M and Q -> Q M^-T with the best M; with biases, first the best shift of each side.
+
+    It needs only the moments that a sweep reports, and its maps run inside the next graph.
+    """
+
+    name = "rebalance"
+    timing = "after_sweep"
+
+    def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
+        state, before = problem.with_known_moments(state)
+        lam_bias = problem.terms.lam_bias
+        maps = [np.eye(problem.rank + 2), np.eye(problem.rank + 2)]
+
+        def now(side: int) -> Moments:
+            return before[side].after(maps[side])
+
+        for side in (USERS, ITEMS) if lam_bias else ():
+            own, opposite = _best_shift(now(side), now(1 - side), lam_bias or 0.0)
+            maps[side], maps[1 - side] = maps[side] @ own, maps[1 - side] @ opposite
+        for side, mixing in enumerate(_best_mixing(now(USERS).gram, now(ITEMS).gram)):
+            maps[side][:, :-2] = maps[side][:, :-2] @ mixing
+        after = now(USERS), now(ITEMS)
+        gain = sum(
+            old.penalty(lam_bias) - new.penalty(lam_bias) for old, new in zip(before, after, strict=True)
+        )
+        sides = state.sides[USERS].map(affine, maps[USERS]), state.sides[ITEMS].map(affine, maps[ITEMS])
+        return replace(state, sides=sides, objective=state.objective - gain, moments=after)
+
+
+def _best_shift(own: Moments, opposite: Moments, lam_bias: float) -> tuple[np.ndarray, np.ndarray]:
+    """Maps for (p, a) -> (p + c, a + d) and b -> b - q . c - d. The penalty is quadratic in (c, d)."""
+    rank = len(own.gram)
+    q_and_one = [*range(rank), rank + 1]
+    curvature = lam_bias * opposite.plain[np.ix_(q_and_one, q_and_one)]
+    curvature += np.diag([own.weighted[-1, -1]] * rank + [lam_bias * own.plain[-1, -1]])
+    own_sums = np.append(own.weighted[:rank, -1], lam_bias * own.plain[rank, -1])
+    slope = lam_bias * opposite.plain[q_and_one, rank] - own_sums
+    # A trace of ridge, for a tiny lam beside fewer rows than columns.
+    shift = np.linalg.solve(curvature + np.diag(_RIDGE * np.diag(curvature)), slope)
+    own_map, opposite_map = np.eye(rank + 2), np.eye(rank + 2)
+    own_map[-1, :-1], opposite_map[q_and_one, rank] = shift, -shift
+    return own_map, opposite_map
+
+
+def _best_mixing(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M and M^-T that minimize tr(M^T A M) + tr(M^-1 B M^-T).
+
+    The condition is S A S = B for S = M M^T. The symmetric root of S does not rotate the frame,
+    so successive sweeps stay comparable.
+    """
+    identity, size = np.eye(len(users)), np.trace(users) + np.trace(items)
+    if not size > 0:
+        return identity, identity
+    left, right = (np.linalg.cholesky(gram / size + _RIDGE * identity) for gram in (users, items))
+    _, singular, rotation = np.linalg.svd(left.T @ right)
+    frame, stretch, _ = np.linalg.svd(right @ rotation.T / np.sqrt(singular))
+    return (frame * stretch) @ frame.T, (frame / stretch) @ frame.T
