@@ -14,7 +14,7 @@ from dist_escape.tables.table import Table, find_column, is_unnamed, listed, sho
 
 Column = str | int
 ROLES = ("user", "item", "rating", "timestamp")
-IGNORE_TIME = "timestamp=False (--no-timestamp)"
+IGNORE_TIME = "timestamp=False (--timestamp none)"
 
 
 def _ids(nouns: str) -> str:
@@ -124,8 +124,8 @@ def _by_name(table: Table, request: Request, found: dict[str, int]) -> dict[str,
             found[role] = matches[0]
             free.remove(matches[0])
     missing = [role for role in request.required if role not in found]
-    # An id can be found by elimination. A rating cannot: the last column might be a price or a year.
-    if missing in (["user"], ["item"]) and len(free) == 1 and _may_be_ids(table, free[0]):
+    # An id in its usual place can be found by elimination. A rating cannot: it might be a price or a year.
+    if (missing, free) in ((["user"], [0]), (["item"], [1])) and _may_be_ids(table, free[0]):
         return found | {missing[0]: free[0]}
     if missing:
         raise _unclear(table, missing)

@@ -182,6 +182,7 @@ def test_empty_ratings_are_skipped_and_counted(save, content):
         ("user;item;rating\n1;a;1,250\n", "line 2.*'1,250'.*--decimal"),
         ("user;item;rating\n1;a;1,5\n2;a;2,5\n3;a;3.5\n", "line 4.*'3.5'.*--decimal"),
         ("a,b,c\n" + BODY, "'a', 'b', 'c'.*--user.*--item.*--rating"),
+        ("user,rating,comment\n1,5,good\n", "'comment'.*--item"),
         ("user,item,price\n" + BODY, "'price'.*--rating"),
         ("user,item,rating,Rating\n1,a,2,3\n", "'rating', 'Rating'.*--rating"),
         ("user,Alien,Brazil,Casino\n1,5,,3\n2,,4,1\n", "'Alien', 'Brazil'.*--item.*wide"),
