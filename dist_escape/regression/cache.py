@@ -71,7 +71,7 @@ class GramCache:
             others = others[np.argpartition(-promise[others], spare)[:spare]] if spare > 0 else others[:0]
         variables = np.sort(np.concatenate([needed, others]))
         if self._is_sparse:
-            return self._with_sparse_rows(gram, variables, np.count_nonzero(wanted))
+            return self._with_sparse_rows(gram, variables, int(wanted.sum()))
         return self._with_dense_rows(gram, variables)
 
     def _room(self, gram: Gram) -> int:

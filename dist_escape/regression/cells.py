@@ -9,6 +9,11 @@ from scipy import sparse
 from dist_escape.errors import InputError
 
 
+def unmasked(values: Any) -> Any:
+    """Masked values as NaN, so that they are refused and not silently used."""
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
+
+
 def require_finite(X: Any, names: Sequence[str] | None, first_row: int = 0) -> None:
     """Refuse a dense or sparse X with a NaN or an infinity. Rows are counted from `first_row`."""
     values = X.data if sparse.issparse(X) else X
@@ -43,7 +48,7 @@ def require_usable_rows(y: np.ndarray, weights: np.ndarray, first_row: int = 0) 
         )
 
 
-def require_some_weight(count: int) -> None:
+def require_some_weight(count: Any) -> None:
     if count == 0:
         raise InputError("Every sample_weight is zero. Give at least one row a positive weight.")
 

@@ -90,7 +90,7 @@ class MomentData(Dataset):
 
     def _design(self, cells: np.ndarray) -> Design | None:
         moments = self._total(cells)
-        return moments and GramDesign(moments, self.setup.settings.fit_intercept)
+        return None if moments is None else GramDesign(moments, self.setup.settings.fit_intercept)
 
     def _test_errors(
         self, cells: np.ndarray, units: Units, used: np.ndarray, coefficients: np.ndarray

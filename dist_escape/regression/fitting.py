@@ -24,7 +24,7 @@ from dist_escape.regression.solver import Settings
 from dist_escape.runtime.arrays import checksum
 from dist_escape.runtime.blocks import Blocks, call, evaluate
 from dist_escape.runtime.location import Location
-from dist_escape.runtime.scheduler import check_worker_versions
+from dist_escape.runtime.scheduler import check_worker_versions, single_threaded_blas
 from dist_escape.runtime.signals import deferred_interrupts
 
 _INSPECTABLE = ("A", "B", "C", "gamma-order")
@@ -108,7 +108,8 @@ def fit_surface(table: Table, grid: Grid, options: Options, folds: Folds = NO_FO
         surface_of(results[len(stages) - 1], parts),
         np.reshape([[column.squared_errors for column in fold] for fold in tested], shape),
         np.array([fold[0].weight for fold in tested]),
-        np.reshape([[column.error > settings.tol for column in fold] for fold in tested], shape).any(axis=0),
+        np.reshape([[column.error > settings.tol for column in fold] for fold in tested], shape).sum(axis=0)
+        > 0,
     )
 
 
@@ -122,8 +123,10 @@ def _load(
     rows = (table.X, table.y, table.weights, Reading(table.names, plan.use_gram, fingerprinted), setup)
     if not table.is_lazy:
         dataset = dataset_in_memory(*rows)
+        with single_threaded_blas():
+            facts = _describe(dataset)
         # The solver built here serves the threads too, and a cluster gets the dataset without it.
-        return Blocks.of([dataset], "mcp_data"), _describe(dataset)
+        return Blocks.of([dataset], "mcp_data"), facts
     data, markers = dataset_from_blocks(*rows)
     with progress("reading blocks", len(markers) + 1) as work:
         kept, fetched = evaluate([data], [call(_describe, data.one()), markers], work.advance)

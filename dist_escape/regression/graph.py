@@ -57,7 +57,7 @@ class SurfaceGraph:
             pairs = [(local.one(g), carried.one(g)) for g, _ in each]
             return surfaces | {"best": Blocks.from_calls(Fits.improved_by, pairs)}
         surfaces["gamma-order"] = order = self._gamma_order()
-        calls = [(gamma, local.one(g), carried.one(g), order.one(g)) for g, gamma in each]
+        calls: list[Any] = [(gamma, local.one(g), carried.one(g), order.one(g)) for g, gamma in each]
         surfaces["swap"] = best = self._tasks("swap", columns.swap_from, calls)
         for round_ in range(1, _RESTART_ROUNDS + 1):
             name = f"restart{round_}"

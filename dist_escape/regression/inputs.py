@@ -2,7 +2,6 @@
 
 import re
 import sys
-import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,9 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from dist_escape.errors import InputError
+from dist_escape.regression.cells import unmasked
+from dist_escape.regression.zarr_table import BLOCK_BYTES, ZarrTable, from_zarr
 
-_BLOCK_BYTES = 2**26
 # What pandas and R call the row numbers that they wrote without a name.
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|\s*")
 
@@ -50,13 +50,15 @@ def as_table(X: Any, y: Any, sample_weight: Any = None) -> Table:
 def as_matrix(X: Any) -> tuple[Any, tuple[str, ...] | None]:
     """The predictors and, if they have any, their names."""
     names = None
+    if isinstance(X, ZarrTable):
+        return X.to_dask_array(), tuple(X.columns)
     if isinstance(X, pd.DataFrame) or _is_dask_frame(X):
         names = _predictor_names(X)
     if (lazy := _as_lazy("X", X)) is not None:
         if lazy.ndim != 2 or 0 in lazy.shape:
             raise InputError(f"X must have rows and columns, but has the shape {lazy.shape}. Reshape it.")
         if lazy.numblocks[1] > 1:
-            lazy = lazy.rechunk({0: "auto", 1: -1}, block_size_limit=_BLOCK_BYTES)
+            lazy = lazy.rechunk({0: "auto", 1: -1}, block_size_limit=BLOCK_BYTES)
         return lazy, names
     matrix = _as_floats("X", X, accept_sparse="csr")
     if sparse.issparse(matrix):
@@ -138,12 +140,12 @@ def _as_vector(name: str, values: Any, matrix: Any) -> Any:
 
 
 def _as_floats(name: str, values: Any, **options: Any) -> Any:
-    if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
     if np.isscalar(values):
         raise InputError(f"{name} must be an array, not {values!r}.")
     try:
-        return check_array(values, dtype=np.float64, ensure_all_finite=False, input_name=name, **options)
+        return check_array(
+            unmasked(values), dtype=np.float64, ensure_all_finite=False, input_name=name, **options
+        )
     except ValueError as error:
         raise InputError(f"{name} is not a usable array of numbers: {error}") from None
 
@@ -152,31 +154,14 @@ def _as_lazy(name: str, values: Any) -> Any:
     """A Dask array with known sizes for Dask and zarr input, and None for anything else."""
     if _is_dask_frame(values):
         values = values.astype(float).to_dask_array(lengths=True)
-    elif "zarr" in sys.modules and isinstance(values, sys.modules["zarr"].Array):
-        values = _from_zarr(values)
+    elif "zarr" in sys.modules and isinstance(values, sys.modules["zarr"].Array) and values.ndim:
+        values = from_zarr(values)
     if not isinstance(values, dask.array.Array):
         return None
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {values.dtype}, not real numbers. Convert it.")
     # Counting changes an array in place, so it is done on a copy.
     return values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
-
-
-def _from_zarr(array: Any) -> Any:
-    if not array.ndim:
-        return array
-    rows, row_bytes = array.chunks[0], max(8 * int(np.prod(array.shape[1:])), 1)
-    fitting = max(1, _BLOCK_BYTES // row_bytes)
-    # Whole chunks, so that each is read once, unless a band of them is far too large.
-    rows = (
-        fitting
-        if rows > 4 * fitting and array.chunks[1:] != array.shape[1:]
-        else max(1, fitting // rows) * rows
-    )
-    # A name made from the path would serve old blocks after the array is rewritten.
-    name = f"from-zarr-{uuid.uuid4().hex}"
-    chunks = (rows, *(-1,) * (array.ndim - 1))
-    return dask.array.from_array(array, chunks=chunks, name=name, meta=np.empty(0, array.dtype))
 
 
 def _is_dask_frame(values: Any) -> bool:

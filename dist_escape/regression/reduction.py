@@ -11,7 +11,7 @@ import xxhash
 from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
-from dist_escape.regression.cells import require_finite, require_some_weight, require_usable_rows
+from dist_escape.regression.cells import require_finite, require_some_weight, require_usable_rows, unmasked
 from dist_escape.regression.datasets import Dataset, MatrixData, MomentData, Setup
 from dist_escape.regression.folds import Folds, GivenFolds
 from dist_escape.regression.moments import Moments, moments_of, total
@@ -130,24 +130,20 @@ def _join(blocks: list[Any], ys: list[Any], weights: list[Any], reading: Reading
         X = sparse.csr_array(sparse.vstack(blocks, format="csr", dtype=float))
         X.sum_duplicates()
     else:
-        X = np.concatenate([_unmasked(block) for block in blocks], dtype=float)
+        X = np.concatenate([unmasked(block) for block in blocks], dtype=float)
     return dataset_in_memory(X, _joined(ys), None if weights[0] is None else _joined(weights), reading, setup)
 
 
 def _joined(pieces: Iterable[Any]) -> np.ndarray:
-    return np.concatenate([_unmasked(piece) for piece in pieces])
+    return np.concatenate([unmasked(piece) for piece in pieces])
 
 
 def _checked(X: Any, y: Any, weights: Any, first_row: int, names: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-    X, y = _unmasked(X), np.asarray(_unmasked(y), float)
-    weights = np.ones(len(y)) if weights is None else np.asarray(_unmasked(weights), float)
+    X, y = unmasked(X), np.asarray(unmasked(y), float)
+    weights = np.ones(len(y)) if weights is None else np.asarray(unmasked(weights), float)
     require_finite(X, names, first_row)
     require_usable_rows(y, weights, first_row)
     return X, y, weights
-
-
-def _unmasked(values: Any) -> Any:
-    return values.astype(float).filled(np.nan) if isinstance(values, np.ma.MaskedArray) else values
 
 
 def _digest(X: Any, y: np.ndarray, weights: np.ndarray, first_row: int) -> int:

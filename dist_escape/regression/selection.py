@@ -95,7 +95,7 @@ class MCPRegressorCV(MCPModel):
         warn_of_unconverged(surface, ~surface.converged | outcome.unconverged_in_folds, self.max_sweeps)
         self._match_columns(X, reset=True)
         for name in self._SAVED_ARRAYS:
-            vars(self).pop(f"{name}_", None)
+            self.__dict__.pop(f"{name}_", None)
         if not by_folds:
             self.bic_ = criteria.information_criterion(surface, extended=self.criterion == "ebic")
             return self._adopt(surface, *criteria.lowest(self.bic_))
