@@ -1,0 +1,124 @@
+"""What the report says about an MC+ surface, or an estimator that is one point of it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dist_escape.regression.result import MCPSurface
+from dist_escape.reporting.page import Report, Section
+from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
+from dist_escape.reporting.regression_plots import SMALLEST_GAIN, gamma_label
+
+_CRITERIA = {
+    "best": "the lowest cross-validated error",
+    "1se": "the fewest variables within one standard error of the lowest cross-validated error",
+    "bic": "the lowest BIC",
+    "ebic": "the lowest extended BIC",
+}
+_SOURCES = {
+    "B": "scaling along the path (B)",
+    "C": "scaling from the plain fit (C)",
+    "gamma-order": "warm starts along gamma",
+    "swap": "swapping variables",
+    "restart": "restarts from neighbours",
+}
+_MOST_COEFFICIENTS = 50
+
+
+def surface_report(surface: MCPSurface) -> Report:
+    figures = {"gammas": len(surface.gammas), "lambdas": len(surface.lambdas)}
+    settings = {"escape": surface.escape, "tol": surface.tol}
+    sections = [*_views(surface, surface), Section("Settings", table=settings)]
+    figures["most variables"] = int(surface.n_nonzero.max())
+    return Report("MC+ surface", _data(surface), figures, sections, _convergence(surface))
+
+
+def estimator_report(model: Any, settings: Section) -> Report:
+    surface, point = model.surface_, model.index_
+    count = int(surface.n_nonzero[point])
+    summary = f"{_data(surface)} The model keeps {count:,} of them."
+    figures = {
+        "lambda": model.lam_,
+        "gamma": gamma_label(model.gamma_),
+        "variables": count,
+        "training R²": 1 - surface.unexplained[point],
+    }
+    warnings, sections = _convergence(surface), [_coefficients(model)]
+    if not surface.converged[point]:
+        warnings.append("The model's own point is one of those that did not converge.")
+    if hasattr(model, "cv_error_"):
+        figures["CV RMSE"] = np.sqrt(model.cv_error_[point])
+    if hasattr(model, "criterion"):
+        text = f"The star marks {_CRITERIA[model.criterion]}."
+        sections.append(Section("Choice of lambda and gamma", text, partial(plot_cv, model)))
+        if 0 < point[1] == len(surface.lambdas) - 1:
+            warnings.append("The chosen lambda is the smallest of the grid. A longer grid may do better.")
+    return Report(
+        "MC+ regression", summary, figures, [*sections, *_views(model, surface), settings], warnings
+    )
+
+
+def _data(surface: MCPSurface) -> str:
+    return f"Fitted to {surface.n_samples:,} rows of {surface.coef.shape[2]:,} variables."
+
+
+def _convergence(surface: MCPSurface) -> list[str]:
+    count = int((~surface.converged).sum())
+    if not count:
+        return []
+    return [
+        f"{count:,} of {surface.converged.size:,} grid points did not converge: the largest stationarity error "
+        f"is {surface.stationarity_error.max():.2g} and tol is {surface.tol:.2g}. Raise max_sweeps."
+    ]
+
+
+def _coefficients(model: Any) -> Section:
+    surface = model.surface_
+    standardized = model.coef_ * surface.x_norm / (surface.y_norm or 1)
+    active = np.flatnonzero(model.coef_)
+    top = active[np.argsort(-np.abs(standardized[active]), kind="stable")][:_MOST_COEFFICIENTS]
+    text = f"The intercept is {model.intercept_:.8g}. "
+    if not len(active):
+        return Section("Coefficients", text + "Every coefficient is zero.")
+    text += "A standardized coefficient is that of the variable and the response on one scale."
+    if len(active) > len(top):
+        text += f" These are the {len(top)} largest of {len(active):,}; model.coefficients() gives all."
+    names = [surface.feature_names[index] for index in top]
+    table = pd.DataFrame(
+        {"variable": names, "coefficient": model.coef_[top], "standardized": standardized[top]}
+    )
+    return Section("Coefficients", text, table=table)
+
+
+def _views(model: Any, surface: MCPSurface) -> list[Section]:
+    paths = Section("Coefficient paths", "Variables enter as lambda falls.", partial(plot_paths, model))
+    if surface.escape is None or not surface.surfaces:
+        return [paths]
+    gain = surface.gain
+    improved = gain > SMALLEST_GAIN
+    if not improved.any():
+        text = "The searches found no lower minimum than plain coordinate descent at any grid point."
+        return [paths, Section("What escaping gained", text)]
+    text = (
+        f"The searches lowered the objective below that of plain coordinate descent at {improved.sum():,} of "
+        f"{gain.size:,} grid points, by up to {_percent(gain.max())}."
+    )
+    if hasattr(model, "index_"):
+        own = _percent(gain[model.index_]) if improved[model.index_] else "nothing"
+        text += f" At the model's point, the star, they gained {own}."
+    found = pd.Series(gain[improved]).groupby(surface.source[improved]).agg(["size", "mean", "max"])
+    table = pd.DataFrame(
+        {
+            "found by": [_SOURCES.get(source, source) for source in found.index],
+            "points": found["size"],
+            "mean gain": found["mean"].map(_percent),
+            "largest gain": found["max"].map(_percent),
+        }
+    )
+    return [paths, Section("What escaping gained", text, partial(plot_gain, model), table)]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
