@@ -3,14 +3,25 @@
 import json
 import logging
 import os
-import signal
+import ssl
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import click
+
+from dist_escape.core.progress import logger
 from dist_escape.errors import InputError, ResourceError
-from dist_escape.runtime.signals import STOP_SIGNALS
+
+_POLL_SECONDS = 0.2
+# A terminal or a batch system signals the whole job, but the last checkpoint needs the workers.
+_LEAVE_SIGNALS_TO_THE_DRIVER = """
+import signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+"""
 
 
 @contextmanager
@@ -29,14 +40,17 @@ def connected(
         raise InputError("--memory-limit applies to local worker processes. Add --workers N.")
     if not (workers or scheduler_file):
         scheduler = scheduler or os.environ.get("DASK_SCHEDULER_ADDRESS")
-    with ExitStack() as stack:
-        if workers:
-            stack.enter_context(local_client(workers, memory_limit))
-        elif scheduler or scheduler_file:
-            client = stack.enter_context(_remote_client(scheduler, scheduler_file, wait_timeout))
-            _wait_for_workers(client, wait_for_workers or 1, wait_timeout)
-        elif wait_for_workers:
-            raise InputError("--wait-for-workers needs a cluster. Add --scheduler or --scheduler-file.")
+    if workers:
+        with local_client(workers, memory_limit) as client, _reporting_losses(client):
+            yield
+    elif scheduler or scheduler_file:
+        count = wait_for_workers or _expected_workers()
+        with _remote_client(scheduler, scheduler_file, wait_timeout) as client, _reporting_losses(client):
+            _wait_for_workers(client, count, wait_timeout)
+            yield
+    elif wait_for_workers:
+        raise InputError("--wait-for-workers needs a cluster. Add --scheduler or --scheduler-file.")
+    else:
         yield
 
 
@@ -60,48 +74,83 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
+        # A preload, so that it also reaches the worker that replaces a dead one.
+        preload=[*dask.config.get("distributed.worker.preload"), _LEAVE_SIGNALS_TO_THE_DRIVER],
     )
     with cluster, Client(cluster) as client:
-        client.run(_leave_signals_to_the_driver)
         yield client
 
 
-def _leave_signals_to_the_driver() -> None:
-    # A terminal or a batch system signals the whole job, but the last checkpoint needs the workers.
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+@contextmanager
+def _reporting_losses(client: Any) -> Iterator[None]:
+    """One message and exit status 1, not the 2 of bad input: the same command may well succeed next time."""
+    from distributed.comm import CommClosedError
+    from distributed.scheduler import KilledWorker, NoWorkerError
+
+    again = "With --checkpoint, the same command resumes."
+    try:
+        yield
+    except InputError:
+        raise
+    except KilledWorker as error:
+        raise click.ClickException(
+            f"Workers died {error.allowed_failures + 1} times while running one task, which usually means too little "
+            f"memory. Give each more memory or fewer threads. {again}"
+        ) from None
+    except NoWorkerError:
+        raise click.ClickException(f"All workers are gone, and no new one came. {again}") from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise click.ClickException(f"The connection to the scheduler was lost. {again}") from None
+
+
+def _expected_workers() -> int:
+    """A launcher knows how many workers it starts, but not the flags of the command that it runs."""
+    count = os.environ.get("DIST_ESCAPE_WAIT_FOR_WORKERS") or "1"
+    if not count.isdecimal() or int(count) < 1:
+        raise InputError(f"DIST_ESCAPE_WAIT_FOR_WORKERS must be a whole number above 0, not {count!r}.")
+    return int(count)
 
 
 def _remote_client(address: str | None, scheduler_file: str | None, timeout: float) -> Any:
+    import dask.utils
     from distributed import Client
+    from distributed.comm.core import FatalCommClosedError
 
+    # A client waits as long for a lost scheduler as it did to connect, so the long wait is made of short ones.
+    attempt = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     deadline = time.monotonic() + timeout
-    while scheduler_file and not os.path.exists(scheduler_file):
+    logger.info("connecting to %s", address or scheduler_file)
+    while True:
+        target = address or _address_in(str(scheduler_file), deadline, timeout)
+        try:
+            return Client(target, timeout=max(min(attempt, deadline - time.monotonic()), 1))
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            hopeless = isinstance(error, FatalCommClosedError | FileNotFoundError | ssl.SSLError)
+            if hopeless or not isinstance(error, OSError) or time.monotonic() > deadline:
+                raise ResourceError(
+                    f"Cannot connect to the scheduler at {target}: {str(error).rstrip('.')}. "
+                    "Check that it runs, and that both sides have the same TLS settings."
+                ) from None
+        time.sleep(_POLL_SECONDS)
+
+
+def _address_in(scheduler_file: str, deadline: float, timeout: float) -> str:
+    # Given only the file, Dask would prefer an address from the environment.
+    while True:
+        # It may be absent as yet, or half written.
+        with suppress(FileNotFoundError, ValueError, KeyError, TypeError), open(scheduler_file) as file:
+            return str(json.load(file)["address"])
         if time.monotonic() > deadline:
             raise ResourceError(
                 f"No scheduler wrote {scheduler_file} within {timeout:g} s. Check that it runs."
             )
-        time.sleep(0.2)
-    logging.getLogger("dist_escape").info("connecting to %s", address or scheduler_file)
-    try:
-        return Client(address or _address_in(scheduler_file), timeout=timeout)
-    except (OSError, ValueError, TypeError) as error:
-        raise ResourceError(
-            f"Cannot connect to the scheduler at {address or scheduler_file}: {error}. "
-            "Check that it runs, and that both sides have the same TLS settings."
-        ) from None
-
-
-def _address_in(scheduler_file: Any) -> str:
-    # Given only the file, Dask would prefer an address from the environment.
-    for _ in range(50):
-        with open(scheduler_file) as file, suppress(ValueError, KeyError):  # it may be half written
-            return str(json.load(file)["address"])
-        time.sleep(0.1)
-    raise ValueError("the file holds no address")
+        time.sleep(_POLL_SECONDS)
 
 
 def _wait_for_workers(client: Any, count: int, timeout: float) -> None:
+    logger.info("waiting for %d worker(s)", count)
     try:
         client.wait_for_workers(count, timeout=timeout)
     except TimeoutError:

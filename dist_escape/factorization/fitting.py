@@ -57,10 +57,11 @@ def fit(
     """Fit `ratings`, whose `shards` may be on the workers already."""
     if settings.patience and validation is None:
         raise InputError("patience stops on the validation error. Give fit(validation=...) too.")
-    checkpoint = settings.checkpoint and Checkpoint(
-        settings.checkpoint, snapshots.KIND, snapshots.VERSION, _identity(ratings, settings, init, validation)
-    )
-    saved = checkpoint.load() if checkpoint else None
+    checkpoint, saved = None, None
+    if settings.checkpoint:
+        identity = _identity(ratings, settings, init, validation)
+        checkpoint = Checkpoint(settings.checkpoint, snapshots.KIND, snapshots.VERSION, identity)
+        saved = checkpoint.load()
     stopping = EarlyStopping(settings.patience) if settings.patience else None
     with single_threaded_blas():
         problem = problem_of(ratings, settings, shards)

@@ -57,10 +57,8 @@ class Summary:
 def summarize(block: FactorBlock, lam: np.ndarray, lam_bias: float | None, with_moments: bool) -> Summary:
     """The penalties of a block, with an error of zero."""
     moments = Moments.of(block, lam) if with_moments else None
-    if moments:
-        factor_penalty = np.trace(moments.gram)
-    else:
-        factor_penalty = lam @ np.einsum("ij,ij->i", block.factors, block.factors)
+    factors = block.factors
+    factor_penalty = np.trace(moments.gram) if moments else lam @ np.einsum("ij,ij->i", factors, factors)
     bias = block.bias.astype(np.float64)
     return Summary(0.0, float(factor_penalty), (lam_bias or 0.0) * float(bias @ bias), moments)
 

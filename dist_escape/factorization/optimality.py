@@ -56,7 +56,11 @@ def _residual_sums(
     shard = source.load()
     errors = residuals(shard, own, FactorTable(opposite), terms.mean)
     row_sums = np.add.reduceat(errors, shard.indptr[:-1])
-    return errors @ (shard.values.astype(np.float64) - terms.mean), errors @ errors, row_sums @ row_sums
+    return (
+        errors @ (shard.values.astype(np.float64) - terms.mean),
+        errors @ errors,
+        float(row_sums @ row_sums),
+    )
 
 
 def _scaled_residual(
@@ -77,7 +81,7 @@ def _norm_from_above(matrices: Blocks[csr_array], size: int) -> float:
     """The top singular value. Lanczos comes from below, so its own error bound is added."""
 
     def gram_times(vectors: np.ndarray) -> np.ndarray:
-        return call(sum, matrices.map(_gram_times, vectors).whole()).compute()[0]
+        return call(np.add.reduce, matrices.map(_gram_times, vectors).whole()).compute()[0]
 
     if size <= _DENSE_UP_TO:
         return math.sqrt(max(np.linalg.eigvalsh(gram_times(np.eye(size)))[-1], 0.0))

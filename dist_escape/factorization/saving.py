@@ -42,7 +42,7 @@ def save_model(
         **{name: getattr(outcome, name) for name in ("objective", "sweeps", "stop_reason", "training")},
     }
     with staged(location, KIND, VERSION, overwrite=overwrite) as stage:
-        records = {}
+        records: dict[str, Any] = {}
         for name, side in zip(SIDE_NAMES, fitted.sides, strict=True):
             records |= stage.write(side.ids.arrays(f"{name}_ids"))
             if isinstance(side.held, FactorBlock):

@@ -129,7 +129,8 @@ def _cross_validate(
 
     def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
         train, test = ratings._split(settings.seed, fold / folds, (fold + 1) / folds)
-        shards, scorer, rows = place_shards(train, settings.rank, settings.dtype, at_once), None, []
+        shards, scorer = place_shards(train, settings.rank, settings.dtype, at_once), None
+        rows: list[dict[str, Any]] = []
         for rank in ranks:
             fitted = None
             # Upwards: a large lam kills columns, and plain sweeps could not revive them at a smaller one.

@@ -58,14 +58,14 @@ class Shard:
 
 def _arrived(first_row: int, *arrays: np.ndarray) -> Shard:
     # A read-only or unaligned buffer is another type to numba, which would compile every kernel again.
-    return Shard(first_row, *(np.require(array, requirements="CAW") for array in arrays))
+    return Shard(first_row, *(np.require(array, requirements=("C", "A", "W")) for array in arrays))
 
 
 def narrowed(values: np.ndarray, *dtypes: type) -> np.ndarray:
     """`values` in the first of `dtypes` that holds them exactly, if any does."""
     for dtype in dtypes:
         with np.errstate(over="ignore", invalid="ignore"):
-            narrow = values.astype(dtype, copy=False)
+            narrow: np.ndarray = values.astype(dtype, copy=False)
         if narrow is values or np.array_equal(narrow, values):
             return narrow
     return values

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from dist_escape.errors import StoreError
+from dist_escape.errors import InputError, StoreError
 from dist_escape.runtime.arrays import Record, read_array, write_array
 from dist_escape.runtime.location import Location
 from dist_escape.runtime.scheduler import current_client
@@ -59,7 +59,13 @@ class Archive:
         return self
 
     def check_workers_see_it(self) -> None:
-        check_workers_see(self.location / self.generation / _GROUP_FILE, self.location)
+        probe = self.location / self.generation / _GROUP_FILE
+        if current_client() and not probe.exists():
+            raise StoreError(
+                f"{probe} is missing. If {self.location} was replaced while in use, open it again. "
+                "Otherwise restore it from a copy."
+            )
+        check_workers_see(probe, self.location)
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,7 @@ class Stage:
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(pending, (self.location / _GROUP_FILE).url)
+            _flush_folder(self.location.url)
         else:
             (self.location / _GROUP_FILE).write_bytes(document)
         for name in self.location.children():
@@ -206,15 +213,36 @@ def check_writable(location: Location, kind: str, overwrite: bool) -> None:
 def blind_workers(probe: Location) -> list[str]:
     """The workers that cannot see the file `probe`."""
     client = current_client()
-    answers = client.run(Location.exists, probe, on_error="ignore") if client else {}
+    # `_sees` does not raise, so what is ignored is a worker that dies meanwhile.
+    answers = client.run(_sees, probe, on_error="ignore") if client else {}
     return [address for address, sees in answers.items() if not sees]
+
+
+def _sees(probe: Location) -> bool:
+    try:
+        return probe.exists()
+    except (OSError, InputError):
+        return False
 
 
 def check_workers_see(probe: Location, place: Location) -> None:
     if blind := blind_workers(probe):
-        raise StoreError(
-            f"Worker {blind[0]} cannot see {place}. Use a file system that all workers share, or a URL such as s3://."
+        remedy = (
+            "Use a file system that all workers share, or a URL such as s3://."
+            if place.is_local
+            else "Give every worker the credentials and the package for that storage."
         )
+        raise StoreError(f"Worker {blind[0]} cannot see {place}. {remedy}")
+
+
+def _flush_folder(path: str) -> None:
+    """The new manifest must reach the disk before the generation that the old one names leaves it."""
+    with suppress(OSError):  # Windows and some network file systems cannot
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _group(attributes: dict[str, Any]) -> bytes:

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +13,10 @@ from fsspec.implementations.local import LocalFileSystem
 from dist_escape.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+# A URL's login, its password up to any slash (where a library may cut it), and its query string.
+_SECRET_PARTS = [re.compile(part) for part in (r"://([^@]+)@", r"://[^@:/]*:([^@/]+)[^@]*@", r"\?(.*=.*)")]
+_SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|connection_string", re.IGNORECASE)
 
 
 def redact(url: str) -> str:
@@ -57,32 +63,70 @@ class Location:
         try:
             filesystem, path = fsspec.core.url_to_fs(self.url, **self.storage_options)
         except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot open {self}: {error}. For S3, install dist-escape[s3].") from None
+            reason = self.without_secrets(error)
+            raise InputError(f"Cannot open {self}: {reason}. For S3, install dist-escape[s3].") from None
+        except TypeError as error:
+            reason = self.without_secrets(error)
+            raise InputError(f"Cannot open {self}: {reason}. Check storage_options.") from None
         # Other processes write here too.
         filesystem.invalidate_cache()
         return filesystem, path
 
+    def without_secrets(self, error: Exception) -> str:
+        """The text of another library's error, which may quote this URL or its options."""
+        text = str(error) or type(error).__name__
+        in_url = [part for pattern in _SECRET_PARTS for part in pattern.findall(self.url)]
+        for secret in sorted([*in_url, *_secret_options(self.storage_options)], key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return text.rstrip(".")
+
+    @contextmanager
+    def reporting_failures(self) -> Iterator[None]:
+        """Turn a remote file system's own errors, such as a missing login, into an OSError without secrets."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if self.is_local:
+                raise
+            reason = self.without_secrets(error)
+            if isinstance(error, FileNotFoundError):
+                raise FileNotFoundError(reason) from None
+            raise (PermissionError if isinstance(error, PermissionError) else OSError)(reason) from None
+
     def exists(self) -> bool:
-        filesystem, path = self.resolve()
-        return bool(filesystem.exists(path))
+        with self.reporting_failures():
+            filesystem, path = self.resolve()
+            return bool(filesystem.exists(path))
 
     def children(self) -> list[str]:
         """The names inside this folder; its own name if it is a file; nothing if it is absent."""
-        filesystem, path = self.resolve()
-        try:
+        with suppress(FileNotFoundError), self.reporting_failures():
+            filesystem, path = self.resolve()
             return [entry.rstrip("/").rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
-        except FileNotFoundError:
-            return []
+        return []
 
     def read_bytes(self) -> bytes:
-        filesystem, path = self.resolve()
-        return bytes(filesystem.cat_file(path))
+        with self.reporting_failures():
+            filesystem, path = self.resolve()
+            return bytes(filesystem.cat_file(path))
 
     def write_bytes(self, content: bytes) -> None:
-        filesystem, path = self.resolve()
-        filesystem.pipe_file(path, content)
+        with self.reporting_failures():
+            filesystem, path = self.resolve()
+            filesystem.pipe_file(path, content)
 
     def remove(self) -> None:
-        filesystem, path = self.resolve()
-        if filesystem.exists(path):
-            filesystem.rm(path, recursive=True)
+        with self.reporting_failures():
+            filesystem, path = self.resolve()
+            if filesystem.exists(path):
+                filesystem.rm(path, recursive=True)
+
+
+def _secret_options(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secret_options(value)
+        elif value and isinstance(value, str) and _SECRET_OPTION.search(name):
+            yield value

@@ -14,6 +14,7 @@ class Interrupt:
 
     def __init__(self) -> None:
         self.number: int | None = None
+        self._had_ctrl_c = False
 
     @property
     def requested(self) -> bool:
@@ -27,18 +28,27 @@ class Interrupt:
             raise SystemExit(128 + self.number)
 
     def _receive(self, number: int, _frame: Any) -> None:
-        # A second signal does not wait.
-        self.raise_if_requested()
-        self.number = number
+        # A second Ctrl-C does not wait. A second SIGTERM does: launchers often deliver one request twice,
+        # to the process and to its group, and have SIGKILL for when their patience ends.
+        if number == signal.SIGINT:
+            if self._had_ctrl_c:
+                raise KeyboardInterrupt
+            self._had_ctrl_c = True
+        self.number = self.number or number
 
 
 @contextmanager
 def deferred_interrupts(enabled: bool = True) -> Iterator[Interrupt]:
-    """Hold back the first stop signal until the block asks for it, or ends."""
+    """Hold back stop signals until the block asks for it, or ends."""
     interrupt = Interrupt()
     # Python lets only the main thread handle signals.
     handled = STOP_SIGNALS if enabled and threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, interrupt._receive) for number in handled}
+    previous = {
+        number: signal.signal(number, interrupt._receive)
+        for number in handled
+        # A shell has its background jobs ignore the Ctrl-C that is meant for the foreground.
+        if signal.getsignal(number) is not signal.SIG_IGN
+    }
     try:
         yield interrupt
     finally:

@@ -4,9 +4,8 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from dist_escape.factorization.kernels.vectors import INT64, REGISTERS, Emitter
+from dist_escape.factorization.kernels.vectors import INT64, REGISTERS, Emitter, intrinsic
 
 # Rows of the opposite factors are requested this many ratings before they are needed.
 PREFETCH_DISTANCE = 32
@@ -92,7 +91,7 @@ def subtract_products(_typing: Any, systems: Any, stride: Any, top: Any, left: A
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         code = Emitter(context, builder, systems.dtype)
-        matrix, stride, top, left = code.data(systems, values[0]), *values[1:]
+        matrix, (stride, top, left) = code.data(systems, values[0]), values[1:]
         rows, columns = (
             [code.at(matrix, builder.mul(builder.add(corner, INT64(step)), stride)) for step in range(BLOCK)]
             for corner in (top, left)

@@ -11,7 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
 
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 _HAS_AVX512 = "+avx512f" in _FEATURES
@@ -19,6 +20,9 @@ _HAS_AVX512 = "+avx512f" in _FEATURES
 VECTOR_BYTES = 64 if _HAS_AVX512 else 32
 REGISTERS = 32 if _HAS_AVX512 else 16
 _FLUSH_DENORMALS = 0x8040  # of results and of operands
+
+# Callers leave out the first argument, which a type checker cannot know.
+intrinsic: Any = _intrinsic
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 

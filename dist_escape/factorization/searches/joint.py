@@ -92,7 +92,7 @@ def _describe_rows(
     """For each row: its point, the slope and curvature of its own quadratic, and its residuals with `partners`."""
     shard, own, table = source.load(), FactorTable([block]), FactorTable(opposite)
     size = block.rank + (terms.lam_bias is not None)
-    described = []
+    described: list[tuple[np.ndarray, ...]] = []
     for row, lam in zip(rows, terms.row_lam(shard.counts[rows], side), strict=True):
         span = slice(shard.indptr[row], shard.indptr[row + 1])
         columns = shard.columns[span]

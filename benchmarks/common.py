@@ -1,0 +1,55 @@
+"""What the factorization benchmarks share: the data, interleaved timing, and tables."""
+
+import os
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def movielens_path() -> Path:
+    path = Path(os.environ.get("DIST_ESCAPE_DATA", "."), "ratings", "ml-1m", "ratings.csv.gz")
+    if not path.exists():
+        sys.exit(
+            f"{path} is missing. Set DIST_ESCAPE_DATA to a folder that holds ratings/ml-1m/ratings.csv.gz."
+        )
+    return path
+
+
+def movielens_split() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The training and the test rows of MovieLens 1M."""
+    frame = pd.read_csv(movielens_path())
+    is_train = np.random.default_rng(0).random(len(frame)) < 0.9
+    return frame[is_train].reset_index(drop=True), frame[~is_train].reset_index(drop=True)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def medians(contenders: dict[Any, Callable[[], Any]], repeats: int) -> dict[Any, float]:
+    """Median seconds of each, after one warm-up. They take turns, so that noise falls on all alike."""
+    seconds: dict[Any, list[float]] = {name: [] for name in contenders}
+    for _ in range(repeats + 1):
+        for name, work in contenders.items():
+            seconds[name].append(timed(work)[0])
+    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """As Markdown."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def print_machine() -> None:
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

@@ -1,0 +1,56 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dist_escape as de
+
+FILES = {
+    "ml-1m/ratings.csv.gz": (1_000_209, 6_040, 3_706, 0),
+    "ml-latest-small/ratings.csv": (100_004, 671, 9_066, 0),
+    "movietweetings/ratings.dat": (100_000, 16_554, 10_506, 0),
+    "amazon-beauty/reviews.json.gz": (5_269, 991, 85, 1_177),
+    "book-crossing/ratings.csv": (39_268, 4_287, 29_248, 0),
+}
+
+
+@pytest.fixture(scope="module")
+def benchmark_split(data_dir):
+    frame = pd.read_csv(data_dir / "ratings/ml-1m/ratings.csv.gz")
+    is_train = np.random.default_rng(0).random(len(frame)) < 0.9
+    return de.ingest(frame[is_train]), de.ingest(frame[~is_train])
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_file_ingests_without_options(data_dir, name):
+    facts = de.ingest(data_dir / "ratings" / name).describe()
+    assert tuple(facts[key] for key in ("rows_read", "n_users", "n_items", "repeats")) == FILES[name]
+
+
+def test_error_on_the_benchmark_split(benchmark_split):
+    train, test = benchmark_split
+    assert de.MatrixFactorization().fit(train).evaluate(test)["rmse"] <= 0.847
+    assert de.MatrixFactorization(lam=1.2).fit(train).evaluate(test)["rmse"] <= 0.8435
+
+
+def test_auto_needs_a_third_of_the_sweeps(benchmark_split):
+    def objective(escape, sweeps):
+        model = de.MatrixFactorization(10, 9.0, "paper", False, escape, max_sweeps=sweeps, tol=0)
+        return model.fit(benchmark_split[0]).objective_
+
+    assert objective("auto", 33) <= objective(None, 100) * (1 + 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILES)
+def test_automatic_lam_is_within_a_percent_of_the_best_on_a_grid(data_dir, name):
+    frame = de.ingest(data_dir / "ratings" / name).to_frame()
+
+    def error(scale, lam):
+        train, test = de.ingest(frame.assign(rating=scale * frame["rating"])).split(0.1)
+        return de.MatrixFactorization(lam=lam).fit(train).evaluate(test)["rmse"] / scale
+
+    best = min(
+        error(1, multiple * frame["rating"].std()) for multiple in (0.1, 0.2, 0.4, 0.7, 1.0, 1.3, 1.8, 3.0)
+    )
+    assert error(1, "auto") <= 1.01 * best
+    assert error(20, "auto") <= 1.01 * best
