@@ -81,9 +81,7 @@ def ingest(
     )
     check_worker_versions()
     if store is None:
-        work = f"Ingesting about {opened.estimated_rows:,} ratings in memory"
-        remedy = "Ingest them into a store: ingest(source, store), or `dist-escape ingest`."
-        require_memory(opened.estimated_rows * _IN_MEMORY_BYTES, local_memory(), work, remedy)
+        _require_room_in_memory(opened.estimated_rows)
         return _ingest(opened, None, duplicates, shards)
     with staged(
         Location.of(store, storage_options), format_.KIND, format_.VERSION, overwrite=overwrite
@@ -117,6 +115,9 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
         raise InputError(
             f"The source ({source.description}) holds no ratings. Check the path and the rating column."
         )
+    if stage is None:
+        # The size of a Dask frame is known only now.
+        _require_room_in_memory(n_rows)
     tallies, sides = _plan(pieces, filled, shards or default_shard_count(n_rows, capacity().slots))
 
     timed = duplicates == "last" and all(outlines[piece][index].has_time for piece, index in filled)
@@ -155,15 +156,19 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
     return Ratings(sides, statistics, report, archive)
 
 
+def _require_room_in_memory(n_rows: int) -> None:
+    remedy = "Ingest them into a store: ingest(source, store), or `dist-escape ingest`."
+    require_memory(
+        n_rows * _IN_MEMORY_BYTES, local_memory(), f"Ingesting {n_rows:,} ratings in memory", remedy
+    )
+
+
 def _read(source: Source, spool: Location | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
     readers = [
         Broadcast(TaskRef(piece.key), dict(piece.__dask_graph__())) if isinstance(piece, Delayed) else piece
         for piece in source.pieces
     ]
-    untyped = (
-        source.description != "" and "Parquet" not in source.description and "frame" not in source.description
-    )
-    pieces = Blocks.from_calls(encode_piece, [(reader, untyped, spool) for reader in readers])
+    pieces = Blocks.from_calls(encode_piece, [(reader, source.ids_untyped, spool) for reader in readers])
     if not readers:
         return pieces, []
     with progress("reading", len(pieces)) as bar:

@@ -17,6 +17,8 @@ from dist_escape.ratings.source_memory import (
     sparse_frame,
     with_index_as_columns,
 )
+from dist_escape.tables.delimited import DelimitedTable
+from dist_escape.tables.json_lines import JsonLinesTable
 from dist_escape.tables.opening import describe, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions, option
 from dist_escape.tables.table import Table
@@ -32,6 +34,7 @@ class Source:
     columns: dict[str, str]  # the column understood for each role
     description: str
     estimated_rows: int  # 0 for a Dask frame, which would have to be computed to be counted
+    ids_untyped: bool = False  # the ids are cells of a text file, so "7" may stand for the integer
 
 
 def open_source(
@@ -96,7 +99,8 @@ def _from_tables(tables: Sequence[Table], request: Request, options: ReadOptions
         reader = BatchReader.of(table, positions, options.decimal)
         pieces += [partial(reader.read, part) for part in table.parts(list(positions.values()))]
     rows = sum(table.estimated_rows for table in tables)
-    return Source(pieces, _understood(tables[0], layouts[0]), description, rows)
+    untyped = any(isinstance(table, DelimitedTable | JsonLinesTable) for table in tables)
+    return Source(pieces, _understood(tables[0], layouts[0]), description, rows, untyped)
 
 
 def _require_agreement(

@@ -61,7 +61,8 @@ def synthetic_ratings(
     if folder.children():
         raise StoreError(f"{folder} already exists. Choose another path, or delete it.")
     check_worker_versions()
-    marker = folder / "_INCOMPLETE"
+    # An empty Parquet file, so that what a killed run leaves cannot be read as if it were whole.
+    marker = folder / "INCOMPLETE.parquet"
     marker.write_bytes(b"")
     try:
         check_workers_see(marker, folder)
@@ -110,12 +111,13 @@ def _pairs(file: int, plan: _Plan, rng: np.random.Generator) -> np.ndarray:
     fans = np.arange(file, plan.n_users, files)
     pairs = fans[rng.random(len(fans)) < plan.blockbuster][:wanted] * plan.n_items
     while (missing := wanted - len(pairs)) > 0:
-        items = _power_law(plan.n_items, _ITEM_EXPONENT, missing + 1000, rng)
+        items = _power_law(plan.n_items, _ITEM_EXPONENT, missing + missing // 4 + 1000, rng)
         users = _power_law(plan.n_users, _USER_EXPONENT, len(items), rng)
         users += (file - items - users) % files
         drawn = np.sort((users * plan.n_items + items)[users < plan.n_users])
-        fresh = drawn[(np.diff(drawn, prepend=-1) > 0) & ~np.isin(drawn, pairs)]
-        pairs = np.concatenate([pairs, rng.permutation(fresh)[:missing]])
+        taken = np.append(pairs, -1)[np.searchsorted(pairs, drawn)] == drawn
+        fresh = drawn[(np.diff(drawn, prepend=-1) > 0) & ~taken]
+        pairs = np.sort(np.concatenate([pairs, rng.permutation(fresh)[:missing]]))
     return pairs
 
 

@@ -1,0 +1,46 @@
+import os
+
+import dask
+import pytest
+from threadpoolctl import threadpool_info
+
+from dist_escape.runtime.blocks import Blocks, call, evaluate
+
+
+@pytest.fixture(params=["threads", "cluster"])
+def where(request):
+    if request.param == "cluster":
+        request.getfixturevalue("cluster")
+    return request.param
+
+
+def test_a_broadcast_is_whole_even_when_the_counts_match(where):
+    left, right = Blocks.of([1, 2]), Blocks.of([10, 20])
+    assert left.map(lambda a, paired, whole: (a, paired, whole), right, right.whole()).compute() == [
+        (1, 10, [10, 20]),
+        (2, 20, [10, 20]),
+    ]
+
+
+def test_constants_that_look_like_tasks_stay_constants(where):
+    blocks = Blocks.of([(len, "abc")])
+    assert blocks.map(lambda *arguments: arguments, blocks.keys[0]).compute() == [
+        ((len, "abc"), blocks.keys[0])
+    ]
+
+
+def test_kept_blocks_are_computed_once_and_where_expected(where):
+    blocks = Blocks.of(range(3)).map(lambda _: (os.getpid(), os.urandom(8)))
+    (kept,), ([first],) = evaluate([blocks], [call(list, blocks.whole())])
+    assert kept.compute() == first
+    assert (first[0][0] == os.getpid()) == (where == "threads")
+
+
+def test_blas_has_one_thread_inside_tasks_and_its_own_number_after():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    before = blas_threads()
+    with dask.config.set(scheduler="threads"):
+        assert call(blas_threads).compute() == [{1}]
+    assert blas_threads() == before
