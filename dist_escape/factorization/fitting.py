@@ -1,7 +1,9 @@
 """One fit from start to end: the loop, with validation, early stopping and checkpoints around it."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -143,15 +145,20 @@ class _Fit:
         loop.validate = _validator(self.problem, validation) if validation else None
         loop.after_step, loop.after_cycle = self._after_step, self._after_cycle
         self._steps_saved = len(run.history)
+        self._scratch = snapshots.Scratch(ratings)
         with (
-            snapshots.scratch_space(ratings) as self._scratch,
+            ExitStack() as cleanup,
             deferred_interrupts(enabled=self.checkpoint is not None) as self._interrupt,
             progress("sweep", settings.max_sweeps) as self._bar,
         ):
+            cleanup.callback(self._scratch.remove)
             self._bar.advance(run.sweeps, f"rank {settings.rank}, lam {self.problem.terms.lam:.4g}")
             loop.finish(run)
             state = (self.stopping and self.stopping.best) or run.state
             fitted = Fitted.of(self.problem, state)
+            if any(isinstance(side.held, Blocks) for side in fitted.sides):
+                # Factors that stay on the workers are recomputed from the scratch snapshot if one is lost.
+                weakref.finalize(fitted, cleanup.pop_all().close)
         training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings._fingerprint()}
         return Outcome(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
 

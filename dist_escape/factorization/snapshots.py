@@ -2,8 +2,8 @@
 
 import os
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from tempfile import gettempdir
 from typing import Any
@@ -98,15 +98,6 @@ class Scratch:
         for checkpoint in self._found or ():
             with suppress(OSError):
                 checkpoint.location.remove()
-
-
-@contextmanager
-def scratch_space(ratings: Ratings) -> Iterator[Scratch]:
-    scratch = Scratch(ratings)
-    try:
-        yield scratch
-    finally:
-        scratch.remove()
 
 
 def _is_shared(place: Location) -> bool:

@@ -17,7 +17,7 @@ from dist_escape.ratings import store as format_
 from dist_escape.ratings.dataset import Ratings, open_ratings
 from dist_escape.ratings.ids import IdTable, merge_tallies
 from dist_escape.ratings.layout import ITEMS, SIDE_NAMES, USERS, Side, Statistics, default_shard_count
-from dist_escape.ratings.parcels import Parcel, Repeats, assemble, route
+from dist_escape.ratings.parcels import Repeats, assemble, record_type, route
 from dist_escape.ratings.parts import Part, encode_piece, outline
 from dist_escape.ratings.shard import Shard, balanced_bounds
 from dist_escape.ratings.shuffle import exchange
@@ -120,16 +120,16 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
         _require_room_in_memory(n_rows)
     tallies, sides = _plan(pieces, filled, shards or default_shard_count(n_rows, capacity().slots))
 
-    timed = duplicates == "last" and all(outlines[piece][index].has_time for piece, index in filled)
+    record = record_type([outlines[piece][index] for piece, index in filled], timed=duplicates == "last")
     bounds = [side.bounds for side in sides]
     routed = Blocks.from_calls(
-        route, [(pieces.one(p), index, tallies.one(), bounds, timed) for p, index in filled]
+        route, [(pieces.one(p), index, tallies.one(), bounds, record) for p, index in filled]
     )
     jobs = [(side, index, span) for side in (USERS, ITEMS) for index, span in enumerate(sides[side].spans)]
     parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
     with progress("sorting shards", len(jobs)) as bar:
         sizes = [len(side.ids) for side in sides]
-        built = parcels.map(_build, Blocks.of(jobs), sizes, duplicates, stage).compute(bar.advance)
+        built = parcels.map(_build, Blocks.of(jobs), sizes, record, duplicates, stage).compute(bar.advance)
 
     by_side = built[: len(sides[USERS].spans)], built[len(sides[USERS].spans) :]
     report = {
@@ -223,14 +223,15 @@ def _as_list(*tallies: pa.Table) -> list[pa.Table]:
 
 
 def _build(
-    parcels: Sequence[Parcel],
+    parcels: Sequence[pa.Buffer],
     job: tuple[int, int, tuple[int, int]],
     sizes: Sequence[int],
+    record: np.dtype,
     duplicates: str,
     stage: Stage | None,
 ) -> _Built:
     side, index, span = job
-    shard, repeats = assemble(parcels, span, sizes[1 - side], duplicates)
+    shard, repeats = assemble(parcels, span, sizes[1 - side], record, duplicates)
     statistics = Statistics.of(shard) if side == USERS else None
     if stage is None:
         return _Built(shard.counts, repeats, statistics, shard, {})

@@ -1,4 +1,4 @@
-"""Compiled loops over ratings: sorting, hashing and filtering."""
+"""Compiled loops over ratings: routing, hashing and filtering."""
 
 import numpy as np
 
@@ -20,19 +20,42 @@ def _pair(user: int, item: int) -> np.uint64:
 
 
 @kernel
-def group(keys: np.ndarray, n_keys: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable counting sort: the order that sorts `keys`, and the offset at which each key starts."""
-    offsets = np.zeros(n_keys + 2, np.int64)
-    for key in keys:
-        offsets[key + 2] += 1
-    for key in range(n_keys):
-        offsets[key + 2] += offsets[key + 1]
-    order = np.empty(len(keys), np.int64)
-    for position in range(len(keys)):
-        slot = np.uint64(keys[position] + 1)
-        order[np.uint64(offsets[slot])] = position
-        offsets[slot] += 1
-    return order, offsets[:-1]
+def scatter_records(
+    own_codes: np.ndarray,
+    rows: np.ndarray,
+    shards: np.ndarray,
+    other_codes: np.ndarray,
+    columns: np.ndarray,
+    column_bits: int,
+    payload: np.ndarray,
+    cursors: np.ndarray,
+    words: np.ndarray,
+) -> None:
+    """Write each rating's record at the cursor of its shard. `rows`, `shards` and `columns` go by code."""
+    for rating in range(len(own_codes)):
+        code = own_codes[rating]
+        pair = (np.uint64(rows[code]) << np.uint64(column_bits)) | np.uint64(columns[other_codes[rating]])
+        place = np.uint64(cursors[shards[code]])
+        cursors[shards[code]] += 1
+        words[place, 0], words[place, 1] = np.uint32(pair), np.uint32(pair >> np.uint64(32))
+        for word in range(payload.shape[1]):
+            words[place, 2 + word] = payload[rating, word]
+
+
+@kernel
+def unpack_keys(
+    keys: np.ndarray, position_bits: int, column_bits: int, n_rows: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of sorted keys: each row's distinct pairs, each key's column, and whether it is the first of its pair."""
+    counts = np.zeros(n_rows, np.int64)
+    columns, first = np.empty(len(keys), np.uint32), np.empty(len(keys), np.bool_)
+    previous, mask = ~np.uint64(0), np.uint64((1 << column_bits) - 1)
+    for index in range(len(keys)):
+        pair = keys[index] >> np.uint64(position_bits)
+        columns[index], first[index] = pair & mask, pair != previous
+        counts[pair >> np.uint64(column_bits)] += pair != previous
+        previous = pair
+    return counts, columns, first
 
 
 @kernel

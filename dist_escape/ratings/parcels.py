@@ -1,4 +1,8 @@
-"""The second pass of ingest: cut each part into a parcel per shard, and put a shard together from its parcels."""
+"""The second pass of ingest: cut each part into a parcel per shard, and put a shard together from its parcels.
+
+A parcel is the bytes of consecutive records: the pair as one number, the rating and, where it
+settles repeats, the timestamp.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.kernels import group
+from dist_escape.ratings.kernels import scatter_records, unpack_keys
 from dist_escape.ratings.layout import SIDE_NAMES
 from dist_escape.ratings.parts import Part
 from dist_escape.ratings.shard import Shard, narrowed, offsets_of
 
-# Equally long arrays: rows, columns, ratings and, where they settle repeats, timestamps.
-Parcel = list[np.ndarray]
+_KEY_BITS = 64
 
 
 @dataclass(frozen=True)
@@ -22,50 +25,77 @@ class Repeats:
     example: tuple[int, int] | None = None  # (row, column)
 
 
+def record_type(parts: Sequence[Part], timed: bool) -> np.dtype:
+    """A layout that holds the values of all `parts`."""
+    names = (
+        ["rating", "timestamp"] if timed and all("timestamp" in part.dtypes for part in parts) else ["rating"]
+    )
+    payload = [(name, np.result_type(*{part.dtypes[name] for part in parts})) for name in names]
+    return np.dtype([("pair", np.uint64), *payload])
+
+
 def route(
-    parts: Sequence[Part], index: int, tallies: Sequence[pa.Table], bounds: Sequence[np.ndarray], timed: bool
-) -> list[Parcel]:
+    parts: Sequence[Part],
+    index: int,
+    tallies: Sequence[pa.Table],
+    bounds: Sequence[np.ndarray],
+    record: np.dtype,
+) -> pa.Array:
     """A parcel for each shard by user, and then for each shard by item. File order is kept."""
     part = parts[index]
-    ratings = part.table("ratings")
-    payload = [ratings[name].to_numpy() for name in (("rating", "timestamp") if timed else ("rating",))]
+    ratings, own_tallies = part.table("ratings"), [part.table(name) for name in SIDE_NAMES]
     codes = [ratings[name].to_numpy() for name in SIDE_NAMES]
     indices = [
-        IdTable(tally["id"].chunk(0)).find(part.table(name)["id"].combine_chunks()).astype(np.uint32)
-        for name, tally in zip(SIDE_NAMES, tallies, strict=True)
+        IdTable(tally["id"].chunk(0)).find(own["id"].combine_chunks()).astype(np.uint32)
+        for tally, own in zip(tallies, own_tallies, strict=True)
     ]
-    rows = [index.take(code) for index, code in zip(indices, codes, strict=True)]
-    parcels = []
+    # As 32-bit words, so that one compiled loop serves every layout.
+    columns = [ratings[name].to_numpy().astype(record[name], copy=False) for name in (record.names or ())[1:]]
+    payload = np.hstack([column.view(np.uint32).reshape(part.n_rows, -1) for column in columns])
+    words, sizes = np.empty((2, part.n_rows, record.itemsize // 4), np.uint32), []
     for side, edges in enumerate(bounds):
-        shard_of_id = (np.searchsorted(edges, indices[side], "right") - 1).astype(np.uint32)
-        order, offsets = group(shard_of_id.take(codes[side]), len(edges) - 1)
-        for shard in np.split(order, offsets[1:-1]):
-            parcels.append([column.take(shard) for column in (rows[side], rows[1 - side], *payload)])
-    return parcels
+        shards = (np.searchsorted(edges, indices[side], "right") - 1).astype(np.uint32)
+        sizes.append(
+            np.bincount(shards, own_tallies[side]["count"].to_numpy(), len(edges) - 1).astype(np.int64)
+        )
+        own = (codes[side], (indices[side] - edges[shards]).astype(np.uint32), shards)
+        other = (codes[1 - side], indices[1 - side], _bits(int(bounds[1 - side][-1])))
+        scatter_records(*own, *other, payload, offsets_of(sizes[-1]), words[side])
+    offsets = offsets_of(np.concatenate(sizes)) * record.itemsize
+    return pa.Array.from_buffers(
+        pa.large_binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(words)]
+    )
 
 
 def assemble(
-    parcels: Sequence[Parcel], span: tuple[int, int], n_columns: int, duplicates: str
+    parcels: Sequence[pa.Buffer], span: tuple[int, int], n_columns: int, record: np.dtype, duplicates: str
 ) -> tuple[Shard, Repeats]:
     """The shard of rows `span`, from its parcels in file order, with one rating per pair."""
-    rows, columns, values, *times = (np.concatenate(pieces) for pieces in zip(*parcels, strict=True))
-    rows -= np.uint32(span[0])
-    order, _ = group(columns, n_columns)
-    by_row, indptr = group(rows.take(order), span[1] - span[0])
-    order = order.take(by_row)
-    columns, values = columns.take(order), values.take(order)
-    first = np.ones(len(columns), bool)
-    np.not_equal(columns[1:], columns[:-1], out=first[1:])
-    first[indptr[:-1]] = True
+    records = [np.frombuffer(parcel, record) for parcel in parcels]
+    keys, values, *times = (np.concatenate([each[name] for each in records]) for name in record.names or ())
+    n_rows, column_bits, position_bits = span[1] - span[0], _bits(n_columns), _bits(len(keys))
+    if _bits(n_rows) + column_bits + position_bits <= _KEY_BITS:
+        # NumPy's vector sort is several times faster than any stable one. The position makes it stable.
+        keys <<= np.uint64(position_bits)
+        keys |= np.arange(len(keys), dtype=np.uint32 if position_bits <= 32 else np.uint64)
+        keys.sort()
+        order = (keys & np.uint64(2**position_bits - 1)).view(np.int64)
+    else:
+        order = np.argsort(keys, kind="stable")
+        keys, position_bits = keys[order], 0
+    counts, columns, first = unpack_keys(keys, position_bits, column_bits, n_rows)
+    values = values.take(order)
     if first.all():
-        return Shard(span[0], indptr, columns, values), Repeats()
+        return Shard(span[0], offsets_of(counts), columns, narrowed(values, np.float32)), Repeats()
     starts, repeat = np.flatnonzero(first), np.argmin(first)
     values = _settled(values, starts, times[0].take(order) if times else None, duplicates)
-    counts = np.add.reduceat(first, indptr[:-1], dtype=np.int64)
+    example = (span[0] + (int(keys[repeat]) >> (position_bits + column_bits)), int(columns[repeat]))
     shard = Shard(span[0], offsets_of(counts), columns[starts], narrowed(values, np.float32))
-    return shard, Repeats(
-        len(columns) - len(starts), (span[0] + int(rows[order[repeat]]), int(columns[repeat]))
-    )
+    return shard, Repeats(len(columns) - len(starts), example)
+
+
+def _bits(count: int) -> int:
+    return (count - 1).bit_length()
 
 
 def _settled(values: np.ndarray, starts: np.ndarray, times: np.ndarray | None, duplicates: str) -> np.ndarray:

@@ -24,7 +24,7 @@ class Part:
     tables: dict[str, pa.Table | Location]
     n_rows: int
     skipped: int
-    has_time: bool
+    dtypes: dict[str, np.dtype]  # of the rating, and of the timestamp if there is one
 
     def table(self, name: str) -> pa.Table:
         table = self.tables[name]
@@ -43,43 +43,50 @@ def encode_piece(
 
 def outline(parts: Sequence[Part]) -> list[Part]:
     """The parts without their tables, for the driver."""
-    return [Part({}, part.n_rows, part.skipped, part.has_time) for part in parts]
+    return [Part({}, part.n_rows, part.skipped, part.dtypes) for part in parts]
 
 
 def _encode(batch: Batch, ids_untyped: bool, spool: Location | None) -> Part:
     assert batch.rating is not None
     tables, columns = {}, {"rating": narrowed(batch.rating, np.float32)}
-    for name, ids in zip(SIDE_NAMES, (batch.user, batch.item), strict=True):
-        tables[name], columns[name] = _tally(ids, ids_untyped)
     if batch.timestamp is not None:
         columns["timestamp"] = batch.timestamp
+    dtypes = {name: column.dtype for name, column in columns.items()}
+    for name, ids in zip(SIDE_NAMES, (batch.user, batch.item), strict=True):
+        tables[name], columns[name] = _tally(ids, ids_untyped)
     tables["ratings"] = pa.table(columns)
     if spool is not None:
         tables = {name: _spooled(table, spool) for name, table in tables.items()}
-    return Part(tables, len(batch.rating), batch.skipped, batch.timestamp is not None)
+    return Part(tables, len(batch.rating), batch.skipped, dtypes)
 
 
 def _tally(ids: pa.Array, ids_untyped: bool) -> tuple[pa.Table, np.ndarray]:
-    encoded = ids.dictionary_encode()
-    codes = encoded.indices.to_numpy().astype(np.int32, copy=False)
-    counts = np.bincount(codes, minlength=len(encoded.dictionary))
-    distinct, used = encoded.dictionary, counts > 0
-    if not used.all():
-        # A categorical column may list ids that no row uses.
-        distinct, counts, codes = (
-            distinct.filter(used),
-            counts[used],
-            (np.cumsum(used, dtype=np.int32) - 1)[codes],
-        )
+    distinct, codes = _coded(ids)
+    counts = np.bincount(codes, minlength=len(distinct))
+    if not (used := counts > 0).all():
+        distinct, counts = distinct.filter(used), counts[used]
+        codes = (np.cumsum(used, dtype=np.uint32) - np.uint32(1)).take(codes)
     distinct = as_ids(distinct)
-    return pa.table({"id": integers_if_plain(distinct) if ids_untyped else distinct, "count": counts}), codes
+    tally = pa.table({"id": integers_if_plain(distinct) if ids_untyped else distinct, "count": counts})
+    return tally, codes.astype(np.uint32, copy=False)
+
+
+def _coded(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Distinct ids, some of which may be unused, and the position of each row's id among them."""
+    if pa.types.is_signed_integer(ids.type) and len(ids):
+        numbers = ids.to_numpy().astype(np.int64, copy=False)
+        lowest, highest = int(numbers.min()), int(numbers.max())
+        # Integers that lie close together need no hashing.
+        if highest - lowest < len(ids):
+            return pa.array(lowest + np.arange(highest - lowest + 1)), numbers - lowest
+    encoded = ids.dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy()
 
 
 def _spooled(table: pa.Table, spool: Location) -> Location:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
     # A new name each time, so that a repeated task never rewrites a file that another is reading.
-    file = spool / f"{uuid.uuid4().hex}.arrows"
-    file.write_bytes(sink.getvalue().to_pybytes())
-    return file
+    location = spool / f"{uuid.uuid4().hex}.arrows"
+    filesystem, path = location.resolve()
+    with filesystem.open(path, "wb") as file, pa.ipc.new_stream(file, table.schema) as writer:
+        writer.write_table(table)
+    return location

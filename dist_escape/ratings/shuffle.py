@@ -1,13 +1,12 @@
 """Moves each parcel from the task that cut it to the task that builds its shard."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from dask.delayed import Delayed
 
-from dist_escape.ratings.parcels import Parcel
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.scheduler import current_client
 
@@ -16,50 +15,44 @@ DIRECT_LIMIT = 5_000_000
 
 
 def exchange(
-    routed: Blocks[list[Parcel]], n_shards: int, n_rows: int, in_memory: bool
-) -> Blocks[list[Parcel]]:
-    """From a list of parcels per part to a list of parcels per shard, in the order of the parts."""
-    if n_rows <= DIRECT_LIMIT or n_shards == 1:
+    routed: Blocks[pa.Array], n_shards: int, n_rows: int, in_memory: bool
+) -> Blocks[list[pa.Buffer]]:
+    """From the parcels of each part to the parcels of each shard, in the order of the parts."""
+    on_cluster = current_client() is not None
+    # Threads that hold everything in memory anyway have nothing to move.
+    if n_rows <= DIRECT_LIMIT or (in_memory and not on_cluster):
         return Blocks.from_calls(_pick, [(routed.whole(), shard) for shard in range(n_shards)])
     import dask.dataframe
 
     # A row of the shuffled frame is a whole parcel: a row per rating makes Dask's shuffle several times slower.
-    frames = routed.map(_pack, Blocks.of(range(len(routed))))
-    method = "p2p" if current_client() else "tasks" if in_memory else "disk"
+    frames = routed.map(_as_frame, Blocks.of(range(len(routed))))
+    partitions = [Delayed(key, frames.graph) for key in frames.keys]
     with dask.config.set({"dataframe.convert-string": False}):
         frame = dask.dataframe.from_delayed(
-            [Delayed(key, frames.graph) for key in frames.keys], meta=_pack([], 0), verify_meta=False
+            partitions, _as_frame(pa.array([], pa.large_binary()), 0), verify_meta=False
         )
-        shuffled = frame.set_index("shard", divisions=[*range(n_shards), n_shards - 1], shuffle_method=method)
-        shuffled = shuffled.optimize()
-        partitions = Blocks[pd.DataFrame](
-            shuffled.__dask_keys__()[0][0], n_shards, dict(shuffled.__dask_graph__())
-        )
-    return partitions.map(_unpack)
+        divisions = [*range(n_shards), n_shards - 1]
+        shuffled = frame.set_index(
+            "shard", divisions=divisions, shuffle_method="p2p" if on_cluster else "disk"
+        ).optimize()
+        graph = dict(shuffled.__dask_graph__())
+    return Blocks[pd.DataFrame](shuffled.__dask_keys__()[0][0], n_shards, graph).map(_in_order)
 
 
-def _pick(routed: Sequence[list[Parcel]], shard: int) -> list[Parcel]:
-    return [parcels[shard] for parcels in routed]
+def _pick(routed: Sequence[pa.Array], shard: int) -> list[pa.Buffer]:
+    return [parcels[shard].as_buffer() for parcels in routed]
 
 
-def _pack(parcels: Sequence[Parcel], part: int) -> pd.DataFrame:
-    contents = []
-    for parcel in parcels:
-        buffer = io.BytesIO()
-        for column in parcel:
-            np.save(buffer, column)
-        contents.append(buffer.getvalue())
+def _as_frame(parcels: pa.Array, part: int) -> pd.DataFrame:
     shards = np.arange(len(parcels))
-    content = pd.array(contents, dtype="large_binary[pyarrow]")
-    return pd.DataFrame({"shard": shards, "part": np.full_like(shards, part), "content": content})
+    columns = {
+        "shard": shards,
+        "part": np.full_like(shards, part),
+        "parcel": pd.arrays.ArrowExtensionArray(parcels),
+    }
+    return pd.DataFrame(columns, copy=False)
 
 
-def _unpack(frame: pd.DataFrame) -> list[Parcel]:
-    parcels = []
-    for position in np.argsort(frame["part"].to_numpy()):
-        content = frame["content"].iloc[position]
-        buffer, parcel = io.BytesIO(content), []
-        while buffer.tell() < len(content):
-            parcel.append(np.load(buffer))
-        parcels.append(parcel)
-    return parcels
+def _in_order(frame: pd.DataFrame) -> list[pa.Buffer]:
+    parcels = pa.array(frame["parcel"])
+    return [parcels[position].as_buffer() for position in np.argsort(frame["part"].to_numpy()).tolist()]

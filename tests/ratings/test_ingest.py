@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dist_escape as de
-from dist_escape.ratings import shuffle
+from dist_escape.ratings import parcels, shuffle
 from dist_escape.ratings.shard import balanced_bounds, offsets_of
 from tests.reference import in_order, planted
 
@@ -61,8 +61,7 @@ def test_both_sides_hold_what_pandas_would_keep(rows, shards, duplicates, timed)
     assert ratings.describe()["repeats"] == len(frame) - len(expected)
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(("on_cluster", "stored"), [(False, True), (True, False), (True, True)])
 def test_dasks_shuffle_keeps_the_order_of_the_files(request, on_cluster, stored, tmp_path, monkeypatch):
     if on_cluster:
         request.getfixturevalue("cluster")
@@ -73,6 +72,12 @@ def test_dasks_shuffle_keeps_the_order_of_the_files(request, on_cluster, stored,
         frame.to_parquet(tmp_path / f"part-{number:02d}.parquet")
     ratings = de.ingest(tmp_path / "part-*.parquet", tmp_path / "store" if stored else None, shards=3)
     assert_holds(ratings, pd.concat(frames).drop_duplicates(["user", "item"], keep="last"))
+
+
+def test_pairs_too_wide_for_one_sort_key(monkeypatch):
+    monkeypatch.setattr(parcels, "_KEY_BITS", 8)
+    frame = pd.concat([planted(seed=0), planted(seed=1)])
+    assert_holds(de.ingest(frame, shards=2), frame.drop_duplicates(["user", "item"], keep="last"))
 
 
 def test_a_dask_frame_with_an_empty_partition(cluster, tmp_path):

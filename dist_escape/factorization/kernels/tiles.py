@@ -8,7 +8,7 @@ from numba.core import cgutils
 from dist_escape.factorization.kernels.vectors import INT64, REGISTERS, Emitter, intrinsic
 
 # Rows of the opposite factors are requested this many ratings before they are needed.
-PREFETCH_DISTANCE = 32
+PREFETCH_DISTANCE = 64
 # The Cholesky factor is built in square blocks whose accumulators fit the registers.
 BLOCK = 4 if REGISTERS == 32 else 3
 

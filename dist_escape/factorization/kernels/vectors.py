@@ -92,11 +92,12 @@ class Emitter:
         self.builder.store(self.call("fmuladd", left, right, self.builder.load(accumulator)), accumulator)
 
     def prefetch(self, pointer: Any) -> None:
+        """Into the second-level cache, which can have more requests under way than the first."""
         byte_pointer = ir.IntType(8).as_pointer()
         signature = ir.FunctionType(ir.VoidType(), [byte_pointer, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
         self.builder.call(
-            function, [self.builder.bitcast(pointer, byte_pointer), INT32(0), INT32(3), INT32(1)]
+            function, [self.builder.bitcast(pointer, byte_pointer), INT32(0), INT32(2), INT32(1)]
         )
 
 
