@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from dist_escape.errors import InputError
 from dist_escape.factorization.fitted import Fitted, FittedSide
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.objective import Objective, solve_shard
 from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies
+from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies, sorted_tally
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.ratings.subsets import AmongRows, RowSet
 from dist_escape.runtime.blocks import Blocks
@@ -32,8 +31,9 @@ def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
 
     # In a model of integer ids, the text "7" is the user 7.
     new_ids = newcomers.ids.values if users.ids.is_text else integers_if_plain(newcomers.ids.values)
-    tallies = [pa.table({"id": ids, "count": np.ones(len(ids))}) for ids in (users.ids.values, new_ids)]
-    ids = IdTable(merge_tallies(tallies)["id"].chunk(0))
+    ids = IdTable.of(
+        merge_tallies([sorted_tally(part, np.ones(len(part)))[0] for part in (users.ids.values, new_ids)])
+    )
     merged = FactorBlock.zeros(len(ids), users.rank, users.dtype)
     for part_ids, part in ((users.ids.values, users.whole()), (new_ids, FactorBlock.joined(solved))):
         rows = ids.find(part_ids)

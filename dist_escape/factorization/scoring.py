@@ -18,7 +18,7 @@ class Scorer:
 
     def __init__(self, ratings: Ratings, ids: Sequence[IdTable], output: Output) -> None:
         ratings._check_workers()
-        users, items = (table.find(side.ids.values) for table, side in zip(ids, ratings._sides, strict=True))
+        users, items = (table.locate(side.ids) for table, side in zip(ids, ratings._sides, strict=True))
         side = ratings._sides[USERS]
         self._shards = Blocks.of(
             [

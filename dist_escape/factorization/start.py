@@ -61,7 +61,7 @@ def given_start(problem: Factorization, users: FactorBlock, items: FactorBlock) 
 def warm_start(problem: Factorization, earlier: FittedSide, cold: State) -> State:
     """From the items of an earlier model. New columns start as in `cold`, and so do items, if all are new."""
     side = problem.ratings._sides[ITEMS]
-    rows = earlier.ids.find(side.ids.values)
+    rows = earlier.ids.locate(side.ids)
     if (rows < 0).all():
         return cold
     # A new item starts at zero, so that it does not disturb its users; the first sweep then solves it.

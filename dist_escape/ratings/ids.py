@@ -1,8 +1,8 @@
 """Id tables: the users' own ids on one side, dense indices on the other."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
+from dist_escape.ratings.kernels import merge_text
 from dist_escape.runtime.arrays import checksum
 
 # The one way in which an integer prints. "007" and "+7" are other ids than 7.
@@ -24,6 +25,11 @@ class IdTable:
 
     values: pa.Array
 
+    @staticmethod
+    def of(tally: pa.Table) -> "IdTable":
+        ids = tally["id"]
+        return IdTable(ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks())
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -34,7 +40,7 @@ class IdTable:
     def is_text(self) -> bool:
         return bool(self.values.type == _TEXT)
 
-    @cached_property
+    @functools.cached_property
     def array(self) -> np.ndarray:
         """The ids as int64, or as Python strings."""
         return self.values.to_numpy(zero_copy_only=False)
@@ -59,13 +65,35 @@ class IdTable:
         positions[hits] = np.arange(len(self))
         return positions[encoded.indices.to_numpy()]
 
+    def locate(self, other: "IdTable") -> np.ndarray:
+        """`find` for all ids of another table. As both are sorted, text needs no hashing."""
+        if not (self.is_text and other.is_text):
+            return self.find(other.values)
+        own, others = self._places_in_union(other)
+        indices = np.full(len(self) + len(other), -1)
+        indices[own] = np.arange(len(self))
+        return indices[others]
+
+    def _places_in_union(self, other: "IdTable") -> Sequence[np.ndarray]:
+        if self.is_text:
+            return merge_text(*self._text(), *other._text())
+        both = np.sort(np.concatenate([self.array, other.array]))
+        union = both[np.append(True, both[1:] != both[:-1])]
+        return np.searchsorted(union, self.array), np.searchsorted(union, other.array)
+
+    def _text(self) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets and bytes. Always read-only, or numba would compile once for each combination."""
+        _, offsets, text = (memoryview(buffer or b"").toreadonly() for buffer in self.values.buffers())
+        return np.frombuffer(offsets, np.int64, len(self) + 1, 8 * self.values.offset), np.frombuffer(
+            text, np.uint8
+        )
+
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         """The stored form: integers, or UTF-8 bytes with offsets."""
         if not self.is_text:
             return {name: self.array}
-        offsets = np.frombuffer(self.values.buffers()[1], np.int64, len(self) + 1, 8 * self.values.offset)
-        text = np.frombuffer(self.values.buffers()[2], np.uint8)[offsets[0] : offsets[-1]]
-        return {f"{name}.offsets": offsets - offsets[0], f"{name}.utf8": text}
+        offsets, text = self._text()
+        return {f"{name}.offsets": offsets - offsets[0], f"{name}.utf8": text[offsets[0] : offsets[-1]]}
 
     @staticmethod
     def read(name: str, names: Iterable[str], read: Callable[[str], np.ndarray]) -> "IdTable":
@@ -124,13 +152,28 @@ def _integers_among(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return numbers.to_numpy(), usable.to_numpy(zero_copy_only=False)
 
 
-def merge_tallies(tallies: Iterable[pa.Table]) -> pa.Table:
-    """Add up tables of (id, count). The result is sorted by id, so it does not depend on how rows were split."""
-    tallies = list(tallies)
-    common = _TEXT if any(tally["id"].type == _TEXT for tally in tallies) else pa.int64()
-    ids = pa.concat_arrays([chunk.cast(common) for tally in tallies for chunk in tally["id"].chunks])
-    encoded = ids.dictionary_encode()
-    weights = np.concatenate([tally["count"].to_numpy() for tally in tallies])
-    counts = np.bincount(encoded.indices.to_numpy(), weights).astype(np.int64)
-    order = pc.sort_indices(encoded.dictionary)
-    return pa.table({"id": encoded.dictionary.take(order), "count": counts[order.to_numpy()]})
+def sorted_tally(ids: pa.Array, counts: np.ndarray) -> tuple[pa.Table, np.ndarray]:
+    """A table of (id, count) in increasing order of id, and the row in it of each of the distinct `ids`."""
+    order = (
+        pc.sort_indices(ids).to_numpy() if ids.type == _TEXT else np.argsort(ids.to_numpy(), kind="stable")
+    )
+    rows = np.empty(len(ids), np.uint32)
+    rows[order] = np.arange(len(ids), dtype=np.uint32)
+    return pa.table({"id": ids.take(order), "count": counts[order]}), rows
+
+
+def merge_tallies(tallies: Sequence[pa.Table]) -> pa.Table:
+    """Add up sorted tallies. Merging needs far less memory than hashing millions of strings would."""
+    if len({tally["id"].type for tally in tallies}) > 1:
+        tallies = [sorted_tally(IdTable.of(t).values.cast(_TEXT), t["count"].to_numpy())[0] for t in tallies]
+    return functools.reduce(_merge_two, tallies)
+
+
+def _merge_two(*tallies: pa.Table) -> pa.Table:
+    left, right = map(IdTable.of, tallies)
+    places = np.concatenate(left._places_in_union(right))
+    counts = np.bincount(places, np.concatenate([tally["count"].to_numpy() for tally in tallies]))
+    origins = np.empty(len(counts), np.int64)
+    origins[places] = np.arange(len(places))
+    ids = pa.concat_arrays([left.values, right.values]).take(origins)
+    return pa.table({"id": ids, "count": counts.astype(np.int64)})

@@ -36,7 +36,7 @@ from dist_escape.runtime.scheduler import (
 from dist_escape.tables import ReadOptions
 
 _MOST_IDS = 2**31 - 1
-_TALLIES_PER_MERGE = 4
+_TALLIES_PER_MERGE = 3
 # Peak bytes per rating: of a whole ingest in memory, and of the one task that sorts a shard.
 _IN_MEMORY_BYTES = 60
 _SORTING_BYTES = 70
@@ -202,7 +202,7 @@ def _plan(
                 f"There are {len(tally):,} {name}s, and the limit is {_MOST_IDS:,}. Check the column."
             )
         counts = tally["count"].to_numpy()
-        sides.append(Side(IdTable(tally["id"].chunk(0)), counts, balanced_bounds(counts, n_shards), []))
+        sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
     workers, largest = capacity(), max(int(side.shard_sizes.max()) for side in sides)
     busy = min(workers.threads, 2 * n_shards)
     require_memory(

@@ -1,4 +1,4 @@
-"""Compiled loops over ratings: routing, hashing and filtering."""
+"""Compiled loops over ratings: routing, merging, hashing and filtering."""
 
 import numpy as np
 
@@ -56,6 +56,31 @@ def unpack_keys(
         counts[pair >> np.uint64(column_bits)] += pair != previous
         previous = pair
     return counts, columns, first
+
+
+@kernel
+def merge_text(
+    left_offsets: np.ndarray, left: np.ndarray, right_offsets: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For two sorted lists of distinct strings, the position of each string in their sorted union."""
+    n_left, n_right = len(left_offsets) - 1, len(right_offsets) - 1
+    left_places, right_places = np.empty(n_left, np.int64), np.empty(n_right, np.int64)
+    i = j = place = 0
+    while i < n_left or j < n_right:
+        order = -1 if j == n_right else 1
+        if i < n_left and j < n_right:
+            a, b = left_offsets[i], right_offsets[j]
+            while a < left_offsets[i + 1] and b < right_offsets[j + 1] and left[a] == right[b]:
+                a, b = a + 1, b + 1
+            order = (np.int64(left[a]) if a < left_offsets[i + 1] else -1) - (
+                np.int64(right[b]) if b < right_offsets[j + 1] else -1
+            )
+        if order <= 0:
+            left_places[i], i = place, i + 1
+        if order >= 0:
+            right_places[j], j = place, j + 1
+        place += 1
+    return left_places, right_places
 
 
 @kernel

@@ -46,7 +46,7 @@ def route(
     ratings, own_tallies = part.table("ratings"), [part.table(name) for name in SIDE_NAMES]
     codes = [ratings[name].to_numpy() for name in SIDE_NAMES]
     indices = [
-        IdTable(tally["id"].chunk(0)).find(own["id"].combine_chunks()).astype(np.uint32)
+        IdTable.of(tally).locate(IdTable.of(own)).astype(np.uint32)
         for tally, own in zip(tallies, own_tallies, strict=True)
     ]
     # As 32-bit words, so that one compiled loop serves every layout.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dist_escape.ratings.ids import as_ids, integers_if_plain
+from dist_escape.ratings.ids import as_ids, integers_if_plain, sorted_tally
 from dist_escape.ratings.layout import SIDE_NAMES
 from dist_escape.ratings.shard import narrowed
 from dist_escape.ratings.sources import Batch
@@ -18,7 +18,7 @@ from dist_escape.runtime.location import Location
 class Part:
     """One batch as three tables, in memory or spooled to files.
 
-    "user" and "item" hold (id, count). "ratings" holds positions in those two, the rating and any timestamp.
+    "user" and "item" hold (id, count), sorted. "ratings" holds positions in those two, the rating and any timestamp.
     """
 
     tables: dict[str, pa.Table | Location]
@@ -63,12 +63,10 @@ def _encode(batch: Batch, ids_untyped: bool, spool: Location | None) -> Part:
 def _tally(ids: pa.Array, ids_untyped: bool) -> tuple[pa.Table, np.ndarray]:
     distinct, codes = _coded(ids)
     counts = np.bincount(codes, minlength=len(distinct))
-    if not (used := counts > 0).all():
-        distinct, counts = distinct.filter(used), counts[used]
-        codes = (np.cumsum(used, dtype=np.uint32) - np.uint32(1)).take(codes)
-    distinct = as_ids(distinct)
-    tally = pa.table({"id": integers_if_plain(distinct) if ids_untyped else distinct, "count": counts})
-    return tally, codes.astype(np.uint32, copy=False)
+    used, rows = counts > 0, np.zeros(len(distinct), np.uint32)
+    distinct = as_ids(distinct.filter(used))
+    tally, rows[used] = sorted_tally(integers_if_plain(distinct) if ids_untyped else distinct, counts[used])
+    return tally, rows.take(codes)
 
 
 def _coded(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
