@@ -77,7 +77,9 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         # A preload, so that it also reaches the worker that replaces a dead one.
         preload=[*dask.config.get("distributed.worker.preload"), _LEAVE_SIGNALS_TO_THE_DRIVER],
     )
-    with cluster, Client(cluster) as client:
+    # By default the cluster closes for good a nanny whose new worker is not up 15 s after the old one died.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"})
+    with patient, cluster, Client(cluster) as client:
         yield client
 
 
@@ -102,6 +104,8 @@ def _reporting_losses(client: Any) -> Iterator[None]:
     except Exception as error:
         if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
             raise
+        # Closing a client that is trying to reconnect logs tracebacks that say nothing more.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         raise click.ClickException(f"The connection to the scheduler was lost. {again}") from None
 
 
