@@ -1,0 +1,37 @@
+#!/usr/bin/env bash
+# Ingest ratings and factorize them, in a way that is safe to start again at any point.
+#
+#   factorize.sh WORK SOURCE... [INGEST OPTIONS] [-- FIT OPTIONS]
+#
+# WORK is a folder or URL of this job's own. It receives store-N, checkpoint and model.
+set -euo pipefail
+
+if (($# < 2)); then
+  echo "usage: factorize.sh WORK SOURCE... [INGEST OPTIONS] [-- FIT OPTIONS]" >&2
+  exit 2
+fi
+work=${1%/}
+shift
+reading=()
+while (($#)) && [[ $1 != -- ]]; do
+  reading+=("$1")
+  shift
+done
+if (($#)); then shift; fi
+
+# Named after its source, so that a job given other files never fits the store of an earlier one.
+store=$work/store-$(printf '%s\0' "${reading[@]}" | cksum | cut -d' ' -f1)
+
+if dist-escape info "$store" >/dev/null 2>&1; then
+  echo "the ratings are already ingested" >&2
+else
+  # In the background, because bash holds a trap back until a foreground command ends.
+  dist-escape ingest "${reading[@]}" "$store" >&2 &
+  trap 'kill $!; wait; exit 143' INT TERM
+  wait $!
+  trap - INT TERM
+fi
+
+# A finished checkpoint gives its model again at once, and refuses other data or settings.
+# So --overwrite can only put this job's model in place of itself.
+exec dist-escape fit "$store" --checkpoint "$work/checkpoint" --out "$work/model" --overwrite "$@"

@@ -1,0 +1,57 @@
+"""Run a command on a Dask cluster made of MPI ranks: the scheduler, the command, and a worker on each other rank.
+
+mpirun -n 6 python mpi.py [OPTIONS] COMMAND...
+"""
+
+import argparse
+import signal
+import sys
+
+import dask
+import dask_mpi
+from distributed import Client, Scheduler
+from driver import HTTP_ADDRESS, STOP_SIGNALS, parse_with_command, quieten_dask, run_driver
+from mpi4py import MPI
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1, help="of each worker")
+    parser.add_argument("--memory-limit", default="auto", help="of each worker, such as 4GB")
+    arguments = parse_with_command(parser)
+    quieten_dask()
+    workers = MPI.COMM_WORLD.Get_size() - 2
+    if workers < 1:
+        parser.error("at least 3 ranks are needed: the scheduler, the command and a worker")
+
+    # dask-mpi has no argument for the port, and two jobs on one node cannot both have the default.
+    Scheduler.default_port = 0
+    # mpirun signals every rank, but the last checkpoint needs the scheduler and the workers.
+    if MPI.COMM_WORLD.Get_rank() != 1:
+        for number in STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+    is_driver = dask_mpi.initialize(
+        interface=arguments.interface,
+        protocol="tls",
+        nthreads=arguments.threads,
+        memory_limit=arguments.memory_limit,
+        dashboard=False,
+        dashboard_address=HTTP_ADDRESS,
+        worker_options={"dashboard_address": HTTP_ADDRESS},
+        exit=False,
+    )
+    if not is_driver:
+        return 0
+    status = run_driver(arguments.command, dask.config.get("scheduler-address"), workers)
+    if status:
+        # Also ends a worker that is still starting, or is deep in a task that nobody wants any more.
+        MPI.COMM_WORLD.Abort(status)
+    with Client() as client:
+        # A worker that arrived after the scheduler had closed would wait for it for ever.
+        client.wait_for_workers(workers, timeout=600)
+        client.shutdown()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
