@@ -4,40 +4,57 @@ Kernels run without the GIL on a snapshot. Snapshots share their pools of number
 only ever appended, so an old snapshot stays valid while a new one is made.
 """
 
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from dist_escape.errors import ResourceError
-from dist_escape.regression.designs import Design, SparseDesign
+from dist_escape.regression.designs import DenseDesign, Design, SparseDesign
 from dist_escape.regression.kernels.gram import Gram, Rows
 from dist_escape.runtime.scheduler import gigabytes
 
 # With fewer rows a product with X waits for memory instead of arithmetic.
 BATCH = 32
 _ALL_AT_ONCE = 512
-_FIRST_POOL_BYTES = 2**27
+_KEPT_SHARE = 0.5
+_POOL_GROWTH = 1.5
 _BYTES_PER_ENTRY = 12  # a value and its column
 
 
-class GramCache:
-    """Holds about `budget` bytes of rows at most, and starts afresh when it is full."""
+@dataclass(frozen=True)
+class Budget:
+    """In bytes."""
 
-    def __init__(self, design: Design, rho_min: float | None, budget: float) -> None:
+    usual: float
+    most: float  # for work that shows it needs more
+
+
+class GramCache:
+    """When it is full, it starts afresh with the rows that were used last."""
+
+    def __init__(self, design: Design, rho_min: float | None, budget: Budget) -> None:
         self._design, self._rho_min, self._budget = design, rho_min, budget
         self._width = len(design.xy)
         self._is_sparse = isinstance(design, SparseDesign)
+        self._limit = budget.usual
+        self._last_used, self._clock = np.zeros(self._width, np.int64), itertools.count(1)
         self._growing = False
         self._jobs: deque[Callable[[], None]] = deque()
         self._running_jobs = 0
         self._failure: BaseException | None = None
         self._changed = threading.Condition()
         shift = design.shift if isinstance(design, SparseDesign) else np.empty(0)
-        self._empty = Gram(_no_rows(self._width), shift, _no_rows(self._width), design.xy)
+        short = design.short_columns() if isinstance(design, DenseDesign) else np.empty(0)
+        self._empty = Gram(_no_rows(self._width), shift, _no_rows(self._width), design.xy, short)
         self.snapshot = self._empty
+
+    def note_use(self, rows: np.ndarray) -> None:
+        self._last_used[rows] = next(self._clock)
 
     def with_rows(self, wanted: np.ndarray, promise: np.ndarray) -> Gram:
         """A snapshot that has the rows marked in `wanted`. A batch is filled up by falling `promise`."""
@@ -58,34 +75,41 @@ class GramCache:
         return grown
 
     def _grown(self, gram: Gram, wanted: np.ndarray, promise: np.ndarray) -> Gram:
+        n_wanted = int(wanted.sum())
+        if not self._is_sparse and 8 * self._width * n_wanted > self._budget.most:
+            raise self._too_many(n_wanted, 8 * self._width * n_wanted)
+        if self._is_full(gram):
+            gram, wanted = self._empty, wanted | self._worth_keeping(gram, n_wanted)
         absent = gram.rows.start < 0
-        needed = np.flatnonzero(wanted & absent)
-        if self._room(gram) < len(needed):
-            gram, absent, needed = self._empty, np.ones_like(absent), np.flatnonzero(wanted)
-            if self._room(gram) < len(needed):
-                raise self._too_many(len(needed), 8 * self._width * len(needed))
-        batch = self._width if self._width <= _ALL_AT_ONCE else BATCH
-        others = np.flatnonzero(absent & ~wanted)
-        spare = min(batch, self._room(gram)) - len(needed)
+        needed, others = np.flatnonzero(wanted & absent), np.flatnonzero(absent & ~wanted)
+        spare = (self._width if self._width <= _ALL_AT_ONCE else BATCH) - len(needed)
         if spare < len(others):
             others = others[np.argpartition(-promise[others], spare)[:spare]] if spare > 0 else others[:0]
         variables = np.sort(np.concatenate([needed, others]))
         if self._is_sparse:
-            return self._with_sparse_rows(gram, variables, int(wanted.sum()))
+            return self._with_sparse_rows(gram, variables, n_wanted)
         return self._with_dense_rows(gram, variables)
 
-    def _room(self, gram: Gram) -> int:
-        """How many more rows fit. The size of sparse rows is known only once they are made."""
-        free = self._budget - _bytes_used(gram)
-        if self._is_sparse:
-            return self._width if free > 0.25 * self._budget else 0
-        return int(free // (8 * self._width))
+    def _is_full(self, gram: Gram) -> bool:
+        next_batch = 0 if self._is_sparse else 8 * self._width * BATCH
+        return _bytes_used(gram) + next_batch > self._limit
+
+    def _worth_keeping(self, gram: Gram, n_wanted: int) -> np.ndarray:
+        """The rows used last. They are made again, as running kernels may still read the old pools."""
+        row_bytes = max(_bytes_used(gram), 1) / max(np.count_nonzero(gram.rows.start >= 0), 1)
+        # A cache that a single point nearly fills would thrash.
+        self._limit = min(max(self._limit, 4 * n_wanted * row_bytes), self._budget.most)
+        count = max(0, int(_KEPT_SHARE * self._limit / row_bytes) - n_wanted)
+        kept = np.zeros(self._width, bool)
+        kept[np.argsort(-self._last_used, kind="stable")[:count]] = True
+        return kept & (self._last_used > 0)
 
     def _with_dense_rows(self, gram: Gram, variables: np.ndarray) -> Gram:
         assert not isinstance(self._design, SparseDesign)
-        most = int(min(self._width**2, self._budget // 8))
+        # Memory is not taken until it is written to, and a pool that never grows is never copied.
+        size = int(min(self._width**2, self._limit // 8))
         lengths = np.full(len(variables), self._width)
-        rows, span = _extended(gram.rows, variables, lengths, min(most, _FIRST_POOL_BYTES // 8), most, False)
+        rows, span = _extended(gram.rows, variables, lengths, least=size, with_columns=False)
         block = rows.values[span].reshape(len(variables), self._width)
         self._share_out(self._design.row_jobs(variables, block))
         if self._rho_min is None:
@@ -106,14 +130,14 @@ class GramCache:
             if self._rho_min is not None:
                 entries = _near_entries(stored, gram.shift[batch], gram.shift, self._rho_min)
                 gram = gram._replace(near=_with_near(gram.near, batch, *entries))
-            if _bytes_used(gram) > 2 * self._budget:
+            if _bytes_used(gram) > self._budget.most:
                 raise self._too_many(n_wanted, _bytes_used(gram))
         return gram
 
     def _too_many(self, count: int, size: float) -> ResourceError:
         return ResourceError(
             f"A fit with {count:,} candidate variables among {self._width:,} needs at least {gigabytes(size)} for "
-            f"their rows of X'X, but a worker can spare {gigabytes(self._budget)}. Stop at a larger lambda "
+            f"their rows of X'X, but a worker can spare {gigabytes(self._budget.most)}. Stop at a larger lambda "
             "(lambda_min_ratio), or give the workers more memory."
         )
 
@@ -161,7 +185,6 @@ def _extended(
     variables: np.ndarray,
     lengths: np.ndarray,
     least: int = 0,
-    most: int = 2**62,
     with_columns: bool = True,
 ) -> tuple[Rows, slice]:
     """`rows` with places for `variables`, and the span of its pools that the caller is to fill."""
@@ -170,7 +193,7 @@ def _extended(
     start, stop, columns, values = rows.start.copy(), rows.stop.copy(), rows.columns, rows.values
     start[variables], stop[variables] = ends - lengths, ends
     if ends[-1] > len(values):
-        size = max(int(ends[-1]), least, min(2 * int(ends[-1]), most))
+        size = least if least >= ends[-1] else int(_POOL_GROWTH * ends[-1])
         values = _enlarged(values, used, size)
         columns = _enlarged(columns, used, size) if with_columns else columns
     return Rows(start, stop, columns, values), slice(used, int(ends[-1]))

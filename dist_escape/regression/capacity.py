@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dist_escape.errors import ResourceError
+from dist_escape.regression.cache import Budget
 from dist_escape.regression.inputs import Table
 from dist_escape.runtime.scheduler import capacity, gigabytes
 
@@ -11,12 +12,13 @@ _USABLE_SHARE = 0.6
 # Beyond this width, making all of X'X costs more than making the rows that turn out to be needed.
 _WIDEST_EAGER_GRAM = 2048
 _LEAST_CACHED_ROWS = 256
+_SMALL_CACHE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
 class Plan:
     use_gram: bool
-    cache_bytes: float  # for each solver
+    budget: Budget  # for each solver
     solvers_kept: int
 
 
@@ -35,9 +37,10 @@ def plan_memory(table: Table, n_cells: int, n_fits: int) -> Plan:
         if held + least_cache <= available and not (use_gram and table.is_sparse):
             # A cache that grows is copied, and running chains hold on to the old one.
             spare = max(least_cache, (available - held) / 3)
-            comfortable = 8.0 * d * (3 * d if use_gram else min(d, 4 * n + _LEAST_CACHED_ROWS))
-            kept = int(max(1, min(n_fits, spare // comfortable)))
-            return Plan(use_gram, spare / kept, kept)
+            # A model has fewer than n variables, and the smaller n is, the less it costs to make a row again.
+            ample = max(_SMALL_CACHE_BYTES, 8.0 * d * min(4 * d, 4 * n + 2 * _LEAST_CACHED_ROWS))
+            kept = int(max(1, min(n_fits, spare // ample)))
+            return Plan(use_gram, Budget(min(ample, spare), spare), kept)
     by_gram = "" if table.is_sparse else f" or {gigabytes(gram + least_cache)} by way of its Gram matrix"
     raise ResourceError(
         f"X of {n:,} x {d:,} needs about {gigabytes(matrix + least_cache)} on each worker as it is{by_gram}, "

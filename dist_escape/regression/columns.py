@@ -8,6 +8,9 @@ from dist_escape.regression.kernels.chain import SCALE_SELECTED, SWAP
 from dist_escape.regression.solver import Solver
 
 _EVERY_SEARCH = SCALE_SELECTED | SWAP
+# A restart that ends further above the best than this share is seldom searched down below it.
+_WORTH_A_SEARCH = 0.02
+_SAME_COEFFICIENTS = 1e-4
 
 
 def chain(solver: Solver, lambdas: np.ndarray, gamma: float, searches: int) -> Fits:
@@ -51,15 +54,15 @@ def restart(solver: Solver, lambdas: np.ndarray, gamma: float, own: Fits, beside
     for targets, beta in starts + [(points, column.beta) for column in beside]:
         if len(targets):
             rivals = solver.solve(lambdas[targets], gamma, beta)
-            new = np.flatnonzero(
-                _differ(rivals.beta, own.beta[targets]) & _differ(rivals.beta, best.beta[targets])
-            )
+            close = rivals.objective < (1 + _WORTH_A_SEARCH) * best.objective[targets]
+            known = _same(rivals.beta, own.beta[targets]) | _same(rivals.beta, best.beta[targets])
+            new = np.flatnonzero(close & ~known)
             if len(new):
                 rivals = solver.solve(lambdas[targets[new]], gamma, rivals.beta[new], _EVERY_SEARCH)
                 best = best.improved_by(rivals.credited_to("restart"), targets[new])
     return best
 
 
-def _differ(beta: sparse.csr_array, other: sparse.csr_array) -> np.ndarray:
-    """Which rows are not the same minimum."""
-    return abs(beta - other).sum(axis=1) > 1e-4
+def _same(beta: sparse.csr_array, other: sparse.csr_array) -> np.ndarray:
+    """Which rows are the same minimum."""
+    return abs(beta - other).sum(axis=1) < _SAME_COEFFICIENTS

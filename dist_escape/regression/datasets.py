@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dist_escape.errors import InputError
+from dist_escape.regression.cache import Budget
 from dist_escape.regression.designs import DenseDesign, Design, GramDesign, SparseDesign, Units
 from dist_escape.regression.folds import Folds
 from dist_escape.regression.moments import Moments, total
@@ -26,7 +27,7 @@ class Setup:
 
     settings: Settings
     folds: Folds
-    cache_bytes: float  # for each solver
+    budget: Budget  # for each solver
     solvers_kept: int
 
 
@@ -58,7 +59,7 @@ class Dataset(ABC):
                     raise InputError(
                         f"Fold {fold} has no training row with a positive weight. Use other folds."
                     )
-                solver = Solver(design, self.setup.settings, self.setup.cache_bytes)
+                solver = Solver(design, self.setup.settings, self.setup.budget)
             self._solvers[fold] = solver
             return solver
 

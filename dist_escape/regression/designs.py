@@ -12,6 +12,7 @@ from dist_escape.regression.moments import Moments
 
 _PANEL_NUMBERS = 2**17  # of X at a time, to stay in the processor's cache
 _PRODUCT_COLUMNS = 1024
+_SHORT, _VERY_WIDE = 256, 5000
 # A column that varies by less than this share of its mean varies only by rounding.
 _ROUNDING_SPREAD = 1e-15
 
@@ -88,7 +89,8 @@ class DenseDesign:
             panel = slice(first, first + width)
             self._centre[panel], centred = _centred(X[:, panel], weights, fit_intercept)
             xy[panel] = (weights * y_centred) @ centred
-            squares[panel] = weights @ np.square(centred, out=centred)
+            with np.errstate(over="ignore"):
+                squares[panel] = weights @ np.square(centred, out=centred)
         self.units = Units.of(
             np.append(origin + self._centre, y_mean),
             np.append(squares, weights @ y_centred**2),
@@ -96,6 +98,20 @@ class DenseDesign:
         )
         self._inverse = self.units.x_inverse
         self.xy = xy * self._inverse * self.units.y_inverse
+
+    def short_columns(self) -> np.ndarray:
+        """The standardized columns end to end if X is very wide and short, and otherwise nothing.
+
+        On such data thousands of variables enter a descent and soon leave it again. The few products
+        that each one needs then cost far less than its row of G.
+        """
+        rows = np.flatnonzero(self._weights)
+        if len(rows) > _SHORT or self._X.shape[1] < _VERY_WIDE:
+            return np.empty(0)
+        columns = np.subtract(self._X[rows].T, self._centre[:, None], order="C")
+        columns *= self._inverse[:, None]
+        columns *= np.sqrt(self._weights[rows])
+        return columns.ravel()
 
     def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], None]]:
         """Independent calls that together write G[variables] to `out`."""

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from dist_escape.regression.kernels.penalty import TIE
+
 # Where a point comes from. The position is the stored code, so new names go at the end.
 SOURCES = ("A", "B", "C", "gamma-order", "swap", "restart")
 MEASURES = ("objective", "unexplained", "error", "source")
 
-# Lower by less than this is rounding; lower by less than the second is the same minimum, closer converged.
-_ROUNDING = 1e-13
+# Lower by less than this is the same minimum, more closely converged.
 _SAME_MINIMUM = 1e-9
 
 
@@ -46,7 +47,7 @@ class Fits:
         """The lower of the two at each point. `rivals` are for the distinct `points`, or for all."""
         points = np.arange(len(self)) if points is None else points
         gain = self.objective[points] - rivals.objective
-        wins = np.flatnonzero(gain > _ROUNDING)
+        wins = np.flatnonzero(gain > TIE)
         if not len(wins):
             return self
         chosen = np.arange(len(self))
@@ -55,9 +56,6 @@ class Fits:
         same = points[gain <= _SAME_MINIMUM]
         best.measures[same, -1] = self.measures[same, -1]
         return best
-
-    def clearly_below(self, objective: np.ndarray) -> np.ndarray:
-        return self.objective < objective - _SAME_MINIMUM
 
 
 def stacked(parts: Sequence[Fits]) -> Fits:

@@ -119,7 +119,7 @@ def _load(
     """Leave the dataset with a worker, from where it reaches each of the others once."""
     plan = plan_memory(table, folds.n_cells, folds.count + 1)
     check_worker_versions()
-    setup = Setup(settings, folds, plan.cache_bytes, plan.solvers_kept)
+    setup = Setup(settings, folds, plan.budget, plan.solvers_kept)
     rows = (table.X, table.y, table.weights, Reading(table.names, plan.use_gram, fingerprinted), setup)
     if not table.is_lazy:
         dataset = dataset_in_memory(*rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dist_escape.regression.cache import GramCache
+from dist_escape.regression.cache import Budget, GramCache
 from dist_escape.regression.designs import Design
 from dist_escape.regression.fits import MEASURES, Fits
 from dist_escape.regression.kernels.chain import Log, Route, walk
@@ -29,7 +29,7 @@ class Settings:
 class Solver:
     """Safe to use from several threads at once."""
 
-    def __init__(self, design: Design, settings: Settings, budget: float) -> None:
+    def __init__(self, design: Design, settings: Settings, budget: Budget) -> None:
         self.units = design.units
         self._settings, self._xy = settings, design.xy
         self._cache = GramCache(design, settings.rho_min, budget)
@@ -83,19 +83,22 @@ class Solver:
             np.zeros(count, np.int64), np.zeros(count, np.int64), np.empty(pool, np.int32), np.empty(pool)
         )
         log = Log(solved, *measures[:3])
-        anchor, pull, wanted = np.zeros(d), self._xy.copy(), np.zeros(d, bool)
+        anchor, pull, required = np.zeros(d), self._xy.copy(), np.zeros(d, bool)
         gram, done, waiting, columns, values = self._cache.snapshot, 0, False, [], []
         while done < count:
-            first = done
+            first, wanted = done, np.zeros(d, bool)
             done, waiting = walk(gram, route, first, waiting, anchor, pull, wanted, log)
+            self._cache.note_use(wanted)
             if done > first:
                 columns.append(solved.columns[: solved.stop[done - 1]].copy())
                 values.append(solved.values[: solved.stop[done - 1]].copy())
-                # A full cache starts afresh, and keeps only what the current point has asked for.
-                wanted &= gram.rows.start < 0
+                required[:] = False
             if waiting:
-                wanted |= anchor != 0
-                gram = self._cache.with_rows(wanted, self._promise(gram, route, anchor, pull))
+                # What one point asks for adds up, so it gets through even if the cache drops all else.
+                required |= anchor != 0
+                if not len(gram.short_columns):
+                    required |= wanted & (gram.rows.start < 0)
+                gram = self._cache.with_rows(required, self._promise(gram, route, anchor, pull))
         bounds = np.append(0, np.cumsum(solved.stop - solved.start))
         beta = sparse.csr_array((np.concatenate(values), np.concatenate(columns), bounds), shape=(count, d))
         # Cancellation can leave a perfect fit a hair below zero.

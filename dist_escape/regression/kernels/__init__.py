@@ -4,6 +4,6 @@ With y and each column of X centred and of unit norm,
 
     L(beta) = 0.5 |y - X beta|^2 + sum_j J(beta_j; lambda_j, gamma).
 
-Kernels never see X. They work from X'y and from rows of G = X'X, and keep the correlations with the
+Kernels work from X'y and from rows of G = X'X, and keep the correlations with the
 residual, `pull` = X'y - G beta, up to date beside beta.
 """

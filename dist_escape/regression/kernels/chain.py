@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_escape.regression.kernels.descent import Point, descend
-from dist_escape.regression.kernels.gram import Gram, Rows, has_rows, refresh_pull
-from dist_escape.regression.kernels.penalty import explained, objective, stationarity_error
+from dist_escape.regression.kernels.gram import Gram, Rows, can_move, has_rows, refresh_pull
+from dist_escape.regression.kernels.penalty import TIE, explained, objective, stationarity_error
 from dist_escape.regression.kernels.scaling import scale_all, scale_selected
 from dist_escape.regression.kernels.swap import swap
 from dist_escape.regression.kernels.vectors import assign, support, zeros
@@ -17,7 +17,6 @@ SCALE_ALL, SCALE_SELECTED, SWAP = 1, 2, 4
 
 _MOST_ROUNDS = 100
 _LEAST_RELATIVE_GAIN = 1e-7
-_ROUNDING = 1e-13  # of an objective near 0.5
 
 
 class Route(NamedTuple):
@@ -54,7 +53,7 @@ def walk(
 ) -> tuple[int, bool]:
     """Solve points from `first` on, until all are done, the log is full, or rows of G are lacking.
 
-    Returns the next point, and whether that one is begun and waits for the rows marked in `wanted`.
+    Returns the next point, and whether that one is begun and lacks some row marked in `wanted`.
     `anchor` is the last beta from which the work can go on as if nothing had happened, so that the
     result does not depend on what was cached.
     """
@@ -70,7 +69,7 @@ def walk(
                 anchor[route.starts.columns[at]] = route.starts.values[at]
         if restarts or p == first:
             assign(beta, anchor)
-            if not has_rows(gram, support(beta), wanted):
+            if not can_move(gram, support(beta), wanted):
                 return p, True
             refresh_pull(gram, beta, pull)
         for j in range(len(lams)):
@@ -86,8 +85,11 @@ def walk(
             log.objective[p], log.error[p] = value, stationarity_error(beta, pull, lams, point.gamma)
             if log.error[p] > route.tol or rounds_left == 0:
                 break
+            # Which variables are near the active ones is known only from their cached rows.
+            if searches & (SCALE_SELECTED | SWAP) and not has_rows(gram, support(beta), wanted):
+                return p, True
             # A smaller gain than tol^2 could be had by mere further descent.
-            least_gain = max(_LEAST_RELATIVE_GAIN * value, route.tol**2, _ROUNDING)
+            least_gain = max(_LEAST_RELATIVE_GAIN * value, route.tol**2, TIE)
             gained = False
             for search in (SCALE_ALL, SCALE_SELECTED, SWAP):
                 if searches & search and not gained:

@@ -26,7 +26,7 @@ class Point(NamedTuple):
     max_sweeps: int
     beta: np.ndarray
     pull: np.ndarray
-    wanted: np.ndarray  # marks the rows of G for lack of which a kernel gave up
+    wanted: np.ndarray  # kernels mark each row of G that they use, or give up for lack of
 
 
 @kernel
@@ -81,8 +81,10 @@ def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, boo
         new = threshold(old + pull[i], lams[i], gamma)
         if new == old:
             continue
+        if old == 0.0:
+            wanted[members[i]] = True
         if old == 0.0 and lacks_row(work, i):
-            wanted[members[i]] = lacking = True
+            lacking = True
         else:
             beta[i] = new
             subtract_multiple(pull, new - old, gram, i * len(beta))

@@ -6,6 +6,7 @@ import numpy as np
 
 from dist_escape.regression.kernels.vectors import (
     assign,
+    dot,
     integers,
     padded,
     subtract_combination,
@@ -34,6 +35,8 @@ class Gram(NamedTuple):
     shift: np.ndarray  # empty if the rows are dense
     near: Rows  # for each row present, the entries off the diagonal above rho_min in size
     xy: np.ndarray
+    # The standardized columns of X end to end, if they are so short that kernels do without absent rows.
+    short_columns: np.ndarray
 
 
 class WorkingSet(NamedTuple):
@@ -49,12 +52,18 @@ class WorkingSet(NamedTuple):
 
 @kernel
 def has_rows(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
-    """Whether all of these rows are cached. Those that are not get marked in `wanted`."""
+    """Mark these rows as wanted, and tell whether all are cached."""
     complete = True
     for k in variables:
-        if gram.rows.start[k] < 0:
-            wanted[k], complete = True, False
+        wanted[k] = True
+        complete &= gram.rows.start[k] >= 0
     return complete
+
+
+@kernel
+def can_move(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether `subtract_rows` can serve these variables."""
+    return len(gram.short_columns) > 0 or has_rows(gram, variables, wanted)
 
 
 @kernel(inline="always")
@@ -67,10 +76,19 @@ def subtract_rows(gram: Gram, variables: np.ndarray, weights: np.ndarray, pull: 
     """pull -= weights @ G[variables]."""
     start, stop, columns, values = gram.rows
     if len(gram.shift) == 0:
-        offsets = integers(len(variables))
+        offsets, cached = integers(len(variables)), True
         for i in range(len(variables)):
             offsets[i] = start[variables[i]]
-        subtract_combination(pull, weights, values, offsets, len(variables))
+            cached &= offsets[i] >= 0
+        if cached:
+            subtract_combination(pull, weights, values, offsets, len(variables))
+            return
+        n = len(gram.short_columns) // len(pull)
+        residual = zeros(n)
+        for i in range(len(variables)):
+            subtract_multiple(residual, weights[i], gram.short_columns, variables[i] * n)
+        for j in range(len(pull)):
+            pull[j] += dot(residual, gram.short_columns, j * n)
         return
     mean = 0.0
     for i in range(len(variables)):
@@ -92,14 +110,18 @@ def refresh_pull(gram: Gram, beta: np.ndarray, pull: np.ndarray) -> None:
 
 @kernel
 def submatrix(gram: Gram, members: np.ndarray) -> np.ndarray:
-    """G over the rising `members`, flat, with rows of `padded(len(members))` numbers, where cached."""
+    """G over the rising `members`, flat, with rows of `padded(len(members))` numbers, where known."""
     start, stop, columns, values = gram.rows
     size, width = len(members), padded(len(members))
-    block = np.empty(size * width)
+    block, n = np.empty(size * width), len(gram.short_columns) // len(start)
     for i in range(size):
         k, row = members[i], block[i * width : (i + 1) * width]
         at = start[k]
-        if at < 0:
+        if at < 0 and n > 0:
+            column = gram.short_columns[k * n : (k + 1) * n]
+            for c in range(size):
+                row[c] = block[c * width + i] if c < i else dot(column, gram.short_columns, members[c] * n)
+        elif at < 0:
             row[i] = _ABSENT
         elif len(gram.shift) == 0:
             for c in range(size):

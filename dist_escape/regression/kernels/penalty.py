@@ -8,6 +8,8 @@ from dist_escape.runtime.jit import kernel
 VECTORIZE = {"reassoc", "contract", "nsz"}
 # A copy of an active column sits exactly on its threshold, and rounding must not let it in.
 _ENTRY_MARGIN = 1e-13
+# Moves whose objectives are this close are tied, as those of duplicate columns are. The first wins, not rounding.
+TIE = 1e-13
 
 
 @kernel

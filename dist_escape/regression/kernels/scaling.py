@@ -7,10 +7,15 @@ the sets E_j in the next pass, and the last pass, which changes nothing, therefo
 import numpy as np
 
 from dist_escape.regression.kernels.descent import Point
-from dist_escape.regression.kernels.gram import Gram, has_rows, submatrix, subtract_rows
+from dist_escape.regression.kernels.gram import Gram, can_move, submatrix, subtract_rows
+from dist_escape.regression.kernels.penalty import TIE
 from dist_escape.regression.kernels.step import Plane, exact_step
 from dist_escape.regression.kernels.vectors import integers, padded, support, zeros
 from dist_escape.runtime.jit import kernel
+
+# A pass goes on after a step for which a row is lacking, to ask for a few in one batch. Not for all:
+# most of the later steps gain only because that one was not taken.
+_ROWS_ASKED_AT_ONCE = 4
 
 
 @kernel
@@ -39,7 +44,7 @@ def scale_all(gram: Gram, point: Point, least_gain: float) -> bool:
         cx = gram.xy[j] - pull[j] - beta[j]
         plane = Plane(fit_fit - beta[j] * (2.0 * cx + beta[j]), cx, fit_y - beta[j] * gram.xy[j], gram.xy[j])
         b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
-        if gain > best_gain:
+        if gain > best_gain + TIE:
             best_gain, best_j, best_b, best_v = gain, j, b, v
     if best_j < 0:
         return True
@@ -59,7 +64,7 @@ def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
     bounds, neighbours, correlations = _active_neighbours(gram, active, _knee_order(active, lams, beta))
     chosen, scaled = integers(len(active)), integers(len(active) + 1)
     weights, sizes, their_lams = zeros(len(active)), zeros(len(active)), zeros(len(active))
-    moved, complete = False, True
+    moved, lacking = False, 0
     for j in range(len(beta)):
         count, cx, cc, c_residual = 0, 0.0, 0.0, 0.0
         for at in range(bounds[j], bounds[j + 1]):
@@ -83,17 +88,18 @@ def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
         plane = Plane(cc, cx, c_residual + cc + beta[j] * cx, pull[j] + beta[j] + cx)
         b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
         if gain > least_gain:
-            # After a step that cannot be taken the pass goes on, to ask for all such rows at once.
-            complete &= _take_step(gram, point, scaled[: count + 1], j, b, v)
+            lacking += not _take_step(gram, point, scaled[: count + 1], j, b, v)
             moved = True
-    return complete
+            if lacking == _ROWS_ASKED_AT_ONCE:
+                break
+    return lacking == 0
 
 
 @kernel
 def _take_step(gram: Gram, point: Point, variables: np.ndarray, j: int, b: float, v: float) -> bool:
     """Set beta_j = b and scale `variables` by v. Their last entry is spare, and is given to j."""
     variables[-1] = j
-    if not has_rows(gram, variables, point.wanted):
+    if not can_move(gram, variables, point.wanted):
         return False
     changes = zeros(len(variables))
     for i in range(len(variables)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_escape.regression.kernels.penalty import knee, penalty, threshold
+from dist_escape.regression.kernels.penalty import TIE, knee, penalty, threshold
 from dist_escape.runtime.jit import kernel
 
 # Below this share of |beta_E|^2 a curvature is rounding noise. A piece that flat has its least
@@ -48,7 +48,7 @@ def exact_step(
     best, best_b, best_v = before, current, 1.0
     b = threshold(xt, lam, gamma)
     at_kink = _loss(plane, b, 0.0) + penalty(b, lam, gamma)
-    if at_kink < best:
+    if at_kink < best - TIE:
         best, best_b, best_v = at_kink, b, 0.0
     stretch, low = 1.0 / (1.0 - 1.0 / gamma), 0.0
     for k in range(len(sizes) + 1):
@@ -73,7 +73,7 @@ def exact_step(
             b = threshold(xt - cx * side * size, lam, gamma)
             value = _loss(plane, b, side * size) + penalty(b, lam, gamma)
             value += flat + size * (linear - 0.5 * concave * size)
-            if value < best:
+            if value < best - TIE:
                 best, best_b, best_v = value, b, side * size
         if high == np.inf:
             break

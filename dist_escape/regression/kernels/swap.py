@@ -10,7 +10,7 @@ import numpy as np
 
 from dist_escape.regression.kernels.descent import Point, settle
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
-from dist_escape.regression.kernels.penalty import VECTORIZE, knee, objective
+from dist_escape.regression.kernels.penalty import TIE, VECTORIZE, knee, objective
 from dist_escape.regression.kernels.vectors import (
     assign,
     integers,
@@ -49,6 +49,8 @@ def swap(gram: Gram, point: Point, least_gain: float) -> bool:
     """Make moves for as long as they gain. False if rows of G are lacking."""
     lams, gamma, _, _, beta, pull, wanted = point
     members = largest(promise(gram, lams, beta, pull), 0.0, len(support(beta)) + _CANDIDATES)
+    if len(members) == 0:
+        return True
     work = restrict(gram, members, lams, beta, pull)
     width = len(work.beta)
     tableau = _Tableau(np.empty(len(work.gram)), zeros(width), zeros(width))
@@ -66,14 +68,15 @@ def swap(gram: Gram, point: Point, least_gain: float) -> bool:
         for _ in range(_POLISHED):
             best = 0
             for i in range(len(costs)):
-                best = i if costs[i] < costs[best] else best
+                best = i if costs[i] < costs[best] - TIE else best
             if costs[best] == np.inf:
                 break
             costs[best] = np.inf
             dropped, added = (best, partners[best]) if tableau.in_basis[best] else (-1, best)
-            if added >= 0 and lacks_row(work, added):
+            if added >= 0:
                 wanted[members[added]] = True
-                return False
+                if lacks_row(work, added):
+                    return False
             _make_move(work, tableau, dropped, added, trial)
             if settle(trial, gamma, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
                 return False
@@ -186,7 +189,7 @@ def _score_moves(work: WorkingSet, tableau: _Tableau, gamma: float) -> tuple[np.
             entries[c] = entry_fee[c] - 0.5 * freed * freed / room if room > _COLLINEAR else np.inf
         entry, partners[i] = 0.0, -1
         for c in range(width):
-            if entries[c] < entry:
+            if entries[c] < entry - TIE:
                 entry, partners[i] = entries[c], c
         refund = 0.5 * min(abs(beta[i]), knee(lams[i], gamma)) ** 2 / gamma
         costs[i] = 0.5 * beta[i] ** 2 * inverse - refund + entry if lams[i] > 0.0 else np.inf

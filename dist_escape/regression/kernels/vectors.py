@@ -69,6 +69,15 @@ def largest(scores: np.ndarray, floor: float, limit: int) -> np.ndarray:
 
 
 @kernel(fastmath=VECTORIZE)
+def dot(vector: np.ndarray, pool: np.ndarray, offset: int) -> float:
+    """vector @ pool[offset : offset + len(vector)]."""
+    total, first = 0.0, np.uint64(offset)
+    for i in range(np.uint64(len(vector))):
+        total += vector[i] * pool[first + i]
+    return total
+
+
+@kernel(fastmath=VECTORIZE)
 def subtract_multiple(target: np.ndarray, weight: float, pool: np.ndarray, offset: int) -> None:
     """target -= weight * pool[offset : offset + len(target)]."""
     # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
