@@ -17,7 +17,7 @@ from dist_escape.factorization import snapshots
 from dist_escape.factorization.auto_lam import automatic_lam
 from dist_escape.factorization.early_stopping import EarlyStopping
 from dist_escape.factorization.fitted import Fitted, Output
-from dist_escape.factorization.memory import place_shards
+from dist_escape.factorization.memory import is_tight, place_shards
 from dist_escape.factorization.objective import Objective
 from dist_escape.factorization.problem import Factorization, State
 from dist_escape.factorization.scoring import Scorer
@@ -93,7 +93,8 @@ def problem_of(
     )
     with_moments = any(getattr(search, "timing", None) == "after_sweep" for search in settings.searches)
     shards = shards or place_shards(ratings, settings.rank, settings.dtype)
-    return Factorization(ratings, shards, terms, settings.rank, settings.dtype, with_moments)
+    lean = is_tight(ratings, settings.rank, settings.dtype)
+    return Factorization(ratings, shards, terms, settings.rank, settings.dtype, with_moments, lean)
 
 
 def _begin(problem: Factorization, settings: Settings, init: Init) -> tuple[Factorization, State]:

@@ -34,11 +34,18 @@ class Projection:
 def project(
     n_users: int, n_items: int, largest_shard: int, rank: int, dtype: np.dtype, workers: Capacity
 ) -> Projection:
-    """Every worker holds all factors once, its share of the other copies, and a shard for each thread."""
+    """Every worker holds all factors once, its share of the items' other copies, and a shard for each thread."""
     row = (padded_width(rank, dtype) + 1) * dtype.itemsize
-    copies = n_users + n_items + (n_users + _ITEM_COPIES * n_items) / workers.workers
+    copies = n_users + n_items + _ITEM_COPIES * n_items / workers.workers
     task = largest_shard * _READING_BYTES + max(n_users, n_items) * _TABLE_BYTES
     return Projection(int(row * copies), workers.threads * task)
+
+
+def is_tight(ratings: Ratings, rank: int, dtype: np.dtype) -> bool:
+    """Whether the workers would spill if they kept the last sweep's factors beside the next one's."""
+    workers = capacity()
+    projection = _projection(ratings, rank, dtype, workers)
+    return projection.needed + projection.factors > _SPILL_AT * workers.memory
 
 
 def fits_at_once(ratings: Ratings, rank: int, dtype: np.dtype, wanted: int) -> int:
@@ -68,7 +75,7 @@ def place_shards(
         f"{ratings.n_items:,} items at rank {rank}) and {gigabytes(projection.tasks)} for its running tasks,",
         "Lower the rank, give each worker more memory or fewer threads, or ingest with more shards.",
     )
-    spare = workers.workers * (_SPILL_AT * workers.memory - projection.needed)
+    spare = workers.workers * (_SPILL_AT * workers.memory - projection.needed - projection.factors)
     share = spare / (2 * _SHARD_BYTES * ratings.n_ratings * fits)
     sources = [
         Blocks.from_calls(

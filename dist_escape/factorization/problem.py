@@ -39,6 +39,8 @@ class Factorization:
     rank: int
     dtype: np.dtype
     with_moments: bool = False  # have each sweep report them, which saves a search its own round trip
+    # Keep the users only as the half-step that gives them, so that two copies never exist at once.
+    lean: bool = False
 
     def objective(self, state: State) -> float:
         return state.objective
@@ -50,16 +52,16 @@ class Factorization:
         """Solve the users against `start`, then the items, in one round trip."""
         users = self.half_step(USERS, start)
         items = self.half_step(ITEMS, users)
-        keep = [users, items, *([state.sides[ITEMS]] if streak > 1 else [])]
-        (users, items, *previous), ([summaries],) = evaluate(
-            keep, [call(_totals, users.whole(), items.whole())]
-        )
-        return _state(
-            (users, items), summaries, ITEMS, previous_items=next(iter(previous), None), streak=streak
-        )
+        previous = state.sides[ITEMS] if streak > 1 else None
+        keep = [items, start if self.lean else users, *([previous] if previous else [])]
+        (items, held, *rest), ([summaries],) = evaluate(keep, [call(_totals, users.whole(), items.whole())])
+        sides = (self.half_step(USERS, held) if self.lean else held, items)
+        return _state(sides, summaries, ITEMS, previous_items=next(iter(rest), None), streak=streak)
 
     def half_step(self, side: int, opposite: Blocks[FactorBlock]) -> Blocks[FactorBlock]:
-        return self.shards[side].map(solve_shard, opposite.whole(), side, self.terms, self.with_moments)
+        return self.shards[side].map_blocks(
+            solve_shard, opposite.whole(), side, self.terms, self.with_moments
+        )
 
     def measure(self, sides: Sides) -> State:
         """The state of any factors, at the cost of a pass over the ratings."""

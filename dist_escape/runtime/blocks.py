@@ -6,7 +6,7 @@ optimizing it than the kernels spend on it, so graphs go to the scheduler as the
 
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -48,15 +48,14 @@ class Blocks(Generic[T]):
     @staticmethod
     def from_calls(function: Callable[..., R], calls: Iterable[Sequence[Any]]) -> "Blocks[R]":
         """One task `function(*arguments)` per entry. `Broadcast` arguments become their values."""
-        name, size = _unique(_label(function)), 0
-        graph: dict[Any, Any] = {}
-        for size, arguments in enumerate(calls, 1):
+        name, tasks, parents = _unique(_label(function)), {}, {}
+        for index, arguments in enumerate(calls):
             inputs = [argument for argument in arguments if isinstance(argument, Broadcast)]
-            for broadcast in inputs:
-                graph.update(broadcast.graph)
-            key = (name, size - 1)
-            graph[key] = Task(key, _Call(function, arguments), *(broadcast.node for broadcast in inputs))
-        return Blocks(name, size, graph)
+            parents.update({id(each.graph): each.graph for each in inputs})
+            tasks[name, index] = Task(
+                (name, index), _Call(function, arguments), *(each.node for each in inputs)
+            )
+        return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
 
     def __len__(self) -> int:
         return self.size
@@ -82,6 +81,14 @@ class Blocks(Generic[T]):
 
     def map(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
         """`function(block, *arguments)` for each block. `Blocks` among the arguments are paired by position."""
+        calls = (
+            [each.one(index) if isinstance(each, Blocks) else each for each in (self, *arguments)]
+            for index in range(self.size)
+        )
+        return Blocks.from_calls(function, calls)
+
+    def map_blocks(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
+        """`map`, as an operation on Dask arrays. It takes a millisecond to set up, so light steps use `map`."""
         arguments = (self, *arguments)
         inputs = [argument for argument in arguments if isinstance(argument, Blocks | Broadcast)]
         mapped = dask.array.map_blocks(
@@ -91,10 +98,11 @@ class Blocks(Generic[T]):
             dtype=object,
             meta=_META,
         )
-        graph = dict(mapped.dask.layers[mapped.name])
-        for each in inputs:
-            graph.update(each.graph)
-        return Blocks(mapped.name, self.size, graph)
+        return Blocks(
+            mapped.name,
+            self.size,
+            _merged([*(each.graph for each in inputs), mapped.dask.layers[mapped.name]]),
+        )
 
     def _array(self) -> dask.array.Array:
         return dask.array.Array(self.graph, self.name, ((1,) * self.size,), meta=_META)
@@ -122,7 +130,7 @@ def evaluate(
 
     `on_block` is called as each fetched block is finished.
     """
-    graph = {key: task for blocks in (*keep, *fetch) for key, task in blocks.graph.items()}
+    graph = _merged(blocks.graph for blocks in (*keep, *fetch))
     kept = [key for blocks in keep for key in blocks.keys]
     fetched = [key for blocks in fetch for key in blocks.keys]
     client = current_client()
@@ -190,6 +198,13 @@ class _Call:
         supplied = iter(inputs)
         with single_threaded_blas():
             return self.function(*(next(supplied) if each is _Input else each for each in self.arguments))
+
+
+def _merged(graphs: Iterable[Mapping[Any, Any]]) -> dict[Any, Any]:
+    merged: dict[Any, Any] = {}
+    for graph in graphs:
+        merged.update(graph)
+    return merged
 
 
 def _label(function: Callable[..., Any]) -> str:

@@ -123,12 +123,15 @@ def test_a_large_model_stays_on_the_cluster_and_works_from_there(
     pd.testing.assert_frame_equal(remote.recommend([5, 2], 3, ratings), model.recommend([5, 2], 3, ratings))
 
 
-def test_shards_that_do_not_fit_are_read_again_with_the_same_result(model, frame, monkeypatch, tmp_path):
+def test_with_little_memory_shards_are_read_and_users_solved_again_with_the_same_result(
+    model, frame, monkeypatch, tmp_path
+):
     ratings = de.ingest(frame, tmp_path / "store", shards=2)
     monkeypatch.setattr(memory, "capacity", lambda: Capacity(1, 2, 2, 400_000_000))
     assert all(
         not hasattr(each, "indptr") for each in memory.place_shards(ratings, 4, np.dtype("f4"))[0].compute()
     )
+    assert memory.is_tight(ratings, 4, np.dtype("f4"))
     assert_same_model(clone(model).fit(ratings), model)
 
 

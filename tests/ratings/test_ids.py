@@ -24,9 +24,14 @@ def test_merging_agrees_with_a_counter(parts):
 
 @given(INTEGERS | TEXTS, INTEGERS | TEXTS)
 def test_look_ups_agree_with_a_dictionary_of_printed_ids(known, asked):
-    table, index = IdTable.of(tally(known)), {str(each): position for position, each in enumerate(sorted(known))}
+    table, index = (
+        IdTable.of(tally(known)),
+        {str(each): position for position, each in enumerate(sorted(known))},
+    )
     assert table.find(asked).tolist() == [index.get(str(each), -1) for each in asked]
-    assert table.locate(IdTable.of(tally(asked))).tolist() == [index.get(str(each), -1) for each in sorted(asked)]
+    assert table.locate(IdTable.of(tally(asked))).tolist() == [
+        index.get(str(each), -1) for each in sorted(asked)
+    ]
 
 
 def test_only_text_that_prints_back_becomes_integers():

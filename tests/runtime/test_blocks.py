@@ -14,9 +14,10 @@ def where(request):
     return request.param
 
 
-def test_a_broadcast_is_whole_even_when_the_counts_match(where):
+@pytest.mark.parametrize("mapping", [Blocks.map, Blocks.map_blocks])
+def test_a_broadcast_is_whole_even_when_the_counts_match(where, mapping):
     left, right = Blocks.of([1, 2]), Blocks.of([10, 20])
-    assert left.map(lambda a, paired, whole: (a, paired, whole), right, right.whole()).compute() == [
+    assert mapping(left, lambda a, paired, whole: (a, paired, whole), right, right.whole()).compute() == [
         (1, 10, [10, 20]),
         (2, 20, [10, 20]),
     ]

@@ -107,10 +107,9 @@ def _describe_rows(
             design = np.column_stack([factors, np.ones(len(factors))])[:, :size]
             slope += errors[start : start + _RATINGS_AT_ONCE] @ design
             curvature += design.T @ design
-        coupled = np.isin(columns, partners)
-        described.append(
-            (point, slope, curvature, np.searchsorted(partners, columns[coupled]), errors[coupled])
-        )
+        places = np.minimum(np.searchsorted(columns, partners), len(columns) - 1)
+        coupled = np.flatnonzero(columns[places] == partners)
+        described.append((point, slope, curvature, coupled, errors[places[coupled]]))
     return described
 
 
