@@ -7,12 +7,33 @@ Dask's `jobqueue.slurm` configuration supplies whatever has no option, such as t
 
 import argparse
 import signal
+import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import dask
+from dask.utils import parse_timedelta
 from dask_jobqueue import SLURMCluster
-from distributed import Security
 from driver import HTTP_ADDRESS, parse_with_command, quieten_dask, run_driver
+
+
+def wait_for_jobs(cluster: SLURMCluster, needed: int, timeout: float) -> None:
+    """A queue may take far longer than the command would wait, but jobs that have failed will never come."""
+    print(f"waiting for {needed} job(s) to leave the queue", file=sys.stderr)
+    deadline, pause = time.monotonic() + timeout, 2
+    while time.monotonic() < deadline:
+        with suppress(TimeoutError):
+            cluster.wait_for_workers(needed, timeout=pause)
+            return
+        submitted = {job.job_id for job in list(cluster.workers.values()) if job.job_id}
+        queue = subprocess.run(
+            ["squeue", "--me", "--noheader", "--format=%i"], capture_output=True, text=True
+        )
+        if submitted and queue.returncode == 0 and submitted.isdisjoint(queue.stdout.split()):
+            sys.exit("The jobs ended before their workers had joined. See slurm-*.out.")
+        pause = min(2 * pause, 60)
+    sys.exit(f"Too few workers came within {timeout:g} s. See squeue and slurm-*.out.")
 
 
 def main() -> int:
@@ -23,7 +44,9 @@ def main() -> int:
     parser.add_argument("--memory", default="8GiB", help="of each worker")
     parser.add_argument("--walltime", default="04:00:00", help="of each worker")
     parser.add_argument("--queue", help="the Slurm partition")
-    parser.add_argument("--queue-timeout", default="12h", help="how long to wait for the first jobs")
+    parser.add_argument(
+        "--queue-timeout", type=parse_timedelta, default="12h", help="how long to wait for the first jobs"
+    )
     arguments = parse_with_command(parser)
     quieten_dask()
     needed = arguments.min_jobs or arguments.jobs
@@ -40,7 +63,8 @@ def main() -> int:
         queue=arguments.queue,
         interface=arguments.interface,
         job_name="dist-escape-worker",
-        security=Security(),
+        # The jobs inherit Dask's configuration with the environment. `security=` would pass paths unquoted.
+        protocol="tls://",
         scheduler_options={"dashboard": False, "dashboard_address": HTTP_ADDRESS},
         worker_extra_args=[
             *dask.config.get("jobqueue.slurm.worker-extra-args"),
@@ -50,12 +74,7 @@ def main() -> int:
     with cluster:
         # Unlike `scale`, this submits a new job for one that ends.
         cluster.adapt(minimum=arguments.jobs, maximum=arguments.jobs)
-        # A queue may take far longer than the command would wait.
-        print(f"waiting for {needed} job(s) to leave the queue", file=sys.stderr)
-        try:
-            cluster.wait_for_workers(needed, timeout=arguments.queue_timeout)
-        except TimeoutError:
-            sys.exit(f"Too few workers came within {arguments.queue_timeout}. See squeue and slurm-*.out.")
+        wait_for_jobs(cluster, needed, arguments.queue_timeout)
         return run_driver(arguments.command, cluster.scheduler_address, needed)
 
 

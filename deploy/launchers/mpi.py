@@ -6,8 +6,8 @@ mpirun -n 6 python mpi.py [OPTIONS] COMMAND...
 import argparse
 import signal
 import sys
+import traceback
 
-import dask
 import dask_mpi
 from distributed import Client, Scheduler
 from driver import HTTP_ADDRESS, STOP_SIGNALS, parse_with_command, quieten_dask, run_driver
@@ -42,16 +42,18 @@ def main() -> int:
     )
     if not is_driver:
         return 0
-    status = run_driver(arguments.command, dask.config.get("scheduler-address"), workers)
-    if status:
-        # Also ends a worker that is still starting, or is deep in a task that nobody wants any more.
-        MPI.COMM_WORLD.Abort(status)
     with Client() as client:
-        # A worker that arrived after the scheduler had closed would wait for it for ever.
+        # Also for a command that ends at once: a worker that came after the shutdown would wait for ever.
         client.wait_for_workers(workers, timeout=600)
+        status = run_driver(arguments.command, client.scheduler.address, workers)
         client.shutdown()
-    return 0
+    return status
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        sys.exit(main())
+    except Exception:
+        traceback.print_exc()
+        # Left alone, this rank and the others would wait for each other.
+        MPI.COMM_WORLD.Abort(1)

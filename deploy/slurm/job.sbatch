@@ -95,6 +95,7 @@ run_driver() {
 }
 
 # When Slurm itself ends the job, the workers go at the same moment, so the driver cannot save any more.
+# shellcheck disable=SC2317  # the trap calls it
 clean_up() {
   if [[ $driver ]]; then kill -KILL "$driver" 2>/dev/null || true; fi
   jobs -pr | xargs -r kill 2>/dev/null || true
