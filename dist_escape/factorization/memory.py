@@ -8,7 +8,7 @@ import numpy as np
 from dist_escape.factorization.kernels.factors import padded_width
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ShardSource
-from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.scheduler import IDLE_PROCESS_BYTES, Capacity, capacity, gigabytes, require_memory
 
 _SHARD_BYTES = 8  # a rating: its column and its value
@@ -83,8 +83,7 @@ def place_shards(
         )
         for side in ratings._sides
     ]
-    # A side at a time, so that each is spread over all workers.
-    return [side.persist() for side in sources]
+    return evaluate(sources, pinned=True)[0]
 
 
 def _place(source: ShardSource, resident: bool) -> ShardSource:

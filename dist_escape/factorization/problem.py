@@ -54,7 +54,9 @@ class Factorization:
         items = self.half_step(ITEMS, users)
         previous = state.sides[ITEMS] if streak > 1 else None
         keep = [items, start if self.lean else users, *([previous] if previous else [])]
-        (items, held, *rest), ([summaries],) = evaluate(keep, [call(_totals, users.whole(), items.whole())])
+        (items, held, *rest), ([summaries],) = evaluate(
+            keep, [call(_totals, users.whole(), items.whole())], pinned=True
+        )
         sides = (self.half_step(USERS, held) if self.lean else held, items)
         return _state(sides, summaries, ITEMS, previous_items=next(iter(rest), None), streak=streak)
 

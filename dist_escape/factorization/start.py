@@ -32,7 +32,7 @@ def fit_biases(
     blocks = Blocks.of([FactorBlock.zeros(problem.ratings.n_users, 0, problem.dtype)])
     for side in (ITEMS, USERS, ITEMS):
         blocks = shards[side].map(solve_shard, blocks.whole(), side, terms, False)
-    (blocks,), ([summary],) = evaluate([blocks], [call(total, blocks.whole())])
+    (blocks,), ([summary],) = evaluate([blocks], [call(total, blocks.whole())], pinned=True)
     return blocks, math.sqrt(max(summary.error, 0.0) / statistics.count)
 
 

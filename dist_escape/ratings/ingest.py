@@ -129,7 +129,8 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
     parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
     with progress("sorting shards", len(jobs)) as bar:
         sizes = [len(side.ids) for side in sides]
-        built = parcels.map(_build, Blocks.of(jobs), sizes, record, duplicates, stage).compute(bar.advance)
+        calls = [(parcels.one(k), job, sizes, record, duplicates, stage) for k, job in enumerate(jobs)]
+        built = Blocks.from_calls(_build, calls).fused().compute(bar.advance)
 
     by_side = built[: len(sides[USERS].spans)], built[len(sides[USERS].spans) :]
     report = {

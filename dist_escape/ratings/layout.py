@@ -19,7 +19,7 @@ SIDE_NAMES = ("user", "item")
 
 # A task costs milliseconds on a cluster, so shards are large; but two workers of 2 GB must manage them.
 _SMALLEST_SHARD = 20_000
-_LARGEST_SHARD = 4_000_000
+_LARGEST_SHARD = 6_000_000
 # Each task of a half-step depends on every opposite block, so the graph grows as the square of this.
 _MOST_SHARDS = 512
 

@@ -25,7 +25,7 @@ def exchange(
     import dask.dataframe
 
     # A row of the shuffled frame is a whole parcel: a row per rating makes Dask's shuffle several times slower.
-    frames = routed.map(_as_frame, Blocks.of(range(len(routed))))
+    frames = Blocks.from_calls(_as_frame, [(routed.one(part), part) for part in range(len(routed))])
     partitions = [Delayed(key, frames.graph) for key in frames.keys]
     with dask.config.set({"dataframe.convert-string": False}):
         frame = dask.dataframe.from_delayed(

@@ -13,9 +13,9 @@ from typing import Any, Generic, TypeVar
 import dask.array
 import dask.threaded
 import numpy as np
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
-from dist_escape.runtime.scheduler import current_client, single_threaded_blas
+from dist_escape.runtime.scheduler import current_client, single_threaded_blas, worker_slots
 
 T = TypeVar("T", covariant=True)
 R = TypeVar("R")
@@ -107,6 +107,15 @@ class Blocks(Generic[T]):
     def _array(self) -> dask.array.Array:
         return dask.array.Array(self.graph, self.name, ((1,) * self.size,), meta=_META)
 
+    def fused(self) -> "Blocks[T]":
+        """With each chain of tasks as one task, so that what passes along it is never sent or spilled."""
+        # Dask's fusion loses a key where one alias leads to another.
+        graph = {
+            key: Task(key, _unchanged, TaskRef(node.target)) if isinstance(node, Alias) else node
+            for key, node in self.graph.items()
+        }
+        return Blocks(self.name, self.size, dict(dask.array.optimize(graph, self.keys)))
+
     def compute(self, on_block: Callable[[], None] | None = None) -> list[T]:
         """Bring the values to this process."""
         return evaluate(fetch=[self], on_block=on_block)[1][0]
@@ -125,10 +134,13 @@ def evaluate(
     keep: Sequence[Blocks[Any]] = (),
     fetch: Sequence[Blocks[Any]] = (),
     on_block: Callable[[], None] | None = None,
+    *,
+    pinned: bool = False,
 ) -> tuple[list[Blocks[Any]], list[list[Any]]]:
     """Run everything in one round trip: `keep` stays with the workers, and `fetch` comes back as lists.
 
-    `on_block` is called as each fetched block is finished.
+    `on_block` is called as each fetched block is finished. `pinned` has block k of everything run on the
+    same worker each time, where it can: left alone, the scheduler keeps moving shards to even out small waits.
     """
     graph = _merged(blocks.graph for blocks in (*keep, *fetch))
     kept = [key for blocks in keep for key in blocks.keys]
@@ -137,11 +149,20 @@ def evaluate(
     if client is None:
         held, values = _run_on_threads(graph, kept, fetched, on_block)
     else:
-        held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
+        with dask.annotate(**_homes(client, graph) if pinned else {}):
+            held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
     return (
         [Blocks(blocks.name, blocks.size, {key: held[key] for key in blocks.keys}) for blocks in keep],
         [[values[key] for key in blocks.keys] for blocks in fetch],
     )
+
+
+def _homes(client: Any, graph: dict[Any, Any]) -> dict[str, Any]:
+    slots = worker_slots(client)
+    if not slots:
+        return {}
+    # Only a preference, so that the tasks of a dead worker run elsewhere.
+    return {"workers": {key: slots[key[1] % len(slots)] for key in graph}.get, "allow_other_workers": True}
 
 
 def _run_on_threads(
@@ -198,6 +219,10 @@ class _Call:
         supplied = iter(inputs)
         with single_threaded_blas():
             return self.function(*(next(supplied) if each is _Input else each for each in self.arguments))
+
+
+def _unchanged(value: R) -> R:
+    return value
 
 
 def _merged(graphs: Iterable[Mapping[Any, Any]]) -> dict[Any, Any]:
