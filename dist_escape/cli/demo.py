@@ -1,5 +1,7 @@
 """`demo`."""
 
+from typing import Any
+
 import click
 
 from dist_escape.cli.options import cluster_options
@@ -21,6 +23,11 @@ def demo() -> None:
     run_demo()
 
 
+def _show_progress(step: Any) -> None:
+    if step.sweep % 5 == 0 and step.search in ("ao", "extrapolate"):
+        click.secho(f"  sweep {step.sweep}: objective {step.objective:,.1f}", err=True, dim=True)
+
+
 def _factorize(movielens: object) -> None:
     import numpy as np
 
@@ -36,7 +43,7 @@ def _factorize(movielens: object) -> None:
     misses = test.to_frame()["rating"].to_numpy() - train.describe()["mean"]
     click.echo(f"{'mean only':<22}{np.sqrt(np.mean(misses**2)):>10.4f}{np.abs(misses).mean():>10.4f}")
     for label, escape in (("rank 32, plain AO", None), ("rank 32, escape=auto", "auto")):
-        model = de.MatrixFactorization(escape=escape).fit(train)
+        model = de.MatrixFactorization(escape=escape).fit(train, callback=_show_progress)
         errors = model.evaluate(test)
         click.echo(
             f"{label:<22}{errors['rmse']:>10.4f}{errors['mae']:>10.4f}{model.n_sweeps_:>8}{model.objective_:>12,.1f}"

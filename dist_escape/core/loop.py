@@ -73,7 +73,8 @@ class Loop:
     def _cycle(self, run: Run) -> None:
         before = run.objective
         self._sweep(run)
-        self._search(run, "after_sweep")
+        if run.history[-1].accepted:
+            self._search(run, "after_sweep")
         if run.stop_reason or run.plain_sweep_due or not self._stalled(before, run.objective):
             return
         if run.fruitless_at is None or not self._stalled(run.fruitless_at, run.objective):
@@ -113,7 +114,11 @@ class Loop:
         accepted = objective <= run.objective
         if accepted:
             run.state, run.objective = proposal, objective
-        errors = self.validate(run.state) if self.validate else (None, None)
+        errors: tuple[float | None, float | None] = (None, None)
+        if run.history and not accepted:
+            errors = run.history[-1].validation_rmse, run.history[-1].validation_mae
+        elif self.validate:
+            errors = self.validate(run.state)
         seconds = time.perf_counter() - self._origin
         run.history.append(Step(run.sweeps, name, run.objective, seconds, accepted, *errors))
         reason = self.after_step(run) if self.after_step else None

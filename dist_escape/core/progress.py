@@ -23,7 +23,7 @@ class Progress:
         self._description, self._total, self._visible = description, total, visible
         self._done = 0
         self._started = time.monotonic()
-        self._logged = -float("inf")
+        self._logged = self._started
         self._bar: Any = None
         self._lock = threading.Lock()
 
@@ -36,7 +36,8 @@ class Progress:
             if sys.stderr is not None and sys.stderr.isatty():
                 if now - self._started >= _SECONDS_BEFORE_BAR:
                     self._draw(note)
-            elif now - self._logged >= _SECONDS_BETWEEN_LINES or self._done == self._total:
+            elif now - self._logged >= _SECONDS_BETWEEN_LINES or (note and self._logged == self._started):
+                # Quick work logs nothing, unless it has something to say.
                 self._logged = now
                 count = f"{self._done}/{self._total}" if self._total else str(self._done)
                 logger.info("%s", f"{self._description} {count} {note}".rstrip())

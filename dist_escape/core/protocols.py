@@ -28,7 +28,7 @@ class Search(Protocol):
 
     - `name`, for the history. The default is the name of the class.
     - `timing`: "stall" (the default) runs it once sweeps have stalled, "after_sweep" after every
-      sweep, and "as_sweep" in place of a sweep, as which it then counts.
+      accepted sweep, and "as_sweep" in place of a sweep, as which it then counts.
     - `rounds`: how many times in a row it runs at a stall. The default is 1.
     """
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from dist_escape.core.progress import Progress, progress
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.products import residuals
 from dist_escape.factorization.objective import Objective
@@ -43,7 +44,8 @@ def optimality_gap(problem: Factorization, sides: Sides) -> float:
     long_side = USERS if problem.ratings.n_users >= problem.ratings.n_items else ITEMS
     column_scale = terms.row_lam(problem.ratings._sides[1 - long_side].counts, 1 - long_side) ** -0.5
     matrices = over_shards(_scaled_residual, long_side, long_side, Blocks.of([column_scale]).one()).persist()
-    norm = _norm_from_above(matrices, len(column_scale))
+    with progress("passes for the bound") as bar:
+        norm = _norm_from_above(matrices, len(column_scale), bar)
     if norm == 0:
         return state.objective
     scale = min(max(agreement / squares, 0.0), 1 / norm)
@@ -77,10 +79,11 @@ def _scaled_residual(
     return csr_array((errors, shard.columns, shard.indptr), shape=(shard.n_rows, len(column_scale)))
 
 
-def _norm_from_above(matrices: Blocks[csr_array], size: int) -> float:
+def _norm_from_above(matrices: Blocks[csr_array], size: int, bar: Progress) -> float:
     """The top singular value. Lanczos comes from below, so its own error bound is added."""
 
     def gram_times(vectors: np.ndarray) -> np.ndarray:
+        bar.advance()
         return call(np.add.reduce, matrices.map(_gram_times, vectors).whole()).compute()[0]
 
     if size <= _DENSE_UP_TO:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dist_escape.core.progress import progress
 from dist_escape.factorization.fitted import Output
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.ratings.dataset import Ratings
@@ -31,7 +32,10 @@ class Scorer:
 
     def __call__(self, sides: Sequence[Blocks[FactorBlock]]) -> dict[str, float]:
         factors = sides[USERS].whole(), sides[ITEMS].whole()
-        sums = self._shards.map(_error_sums, self._items.one(), *factors, self._output).compute()
+        with progress("evaluating", len(self._shards)) as bar:
+            sums = self._shards.map(_error_sums, self._items.one(), *factors, self._output).compute(
+                bar.advance
+            )
         squares, absolutes, count, unseen = np.sum(sums, axis=0).tolist()
         return {
             "rmse": math.sqrt(squares / count),

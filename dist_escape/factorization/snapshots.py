@@ -9,12 +9,14 @@ from tempfile import gettempdir
 from typing import Any
 
 import dask
+import numpy as np
 
 from dist_escape.core.loop import Run
 from dist_escape.core.progress import logger
 from dist_escape.core.protocols import Step
 from dist_escape.errors import StoreError
 from dist_escape.factorization.early_stopping import EarlyStopping
+from dist_escape.factorization.kernels.moments import Moments
 from dist_escape.factorization.problem import State
 from dist_escape.factorization.stored_factors import read_on_workers, write_on_workers
 from dist_escape.ratings.dataset import Ratings
@@ -49,7 +51,13 @@ def save(
     if stopping and stopping.best:
         blocks |= {"best_users": stopping.best.sides[USERS], "best_items": stopping.best.sides[ITEMS]}
         metadata["best"] = [stopping.best.objective, stopping.best_rmse, stopping.best_sweep]
-    return checkpoint.save(metadata, {}, lambda stage: write_on_workers(stage, blocks))
+    # Computing them again would round differently, and a resumed fit must not differ at all.
+    arrays = (
+        {"moments": np.array([[side.weighted, side.plain] for side in state.moments])}
+        if state.moments
+        else {}
+    )
+    return checkpoint.save(metadata, arrays, lambda stage: write_on_workers(stage, blocks))
 
 
 def restore(archive: Archive, ratings: Ratings, stopping: EarlyStopping | None) -> Run:
@@ -65,9 +73,11 @@ def restore(archive: Archive, ratings: Ratings, stopping: EarlyStopping | None) 
         objective, stopping.best_rmse, stopping.best_sweep = saved["best"]
         stopping.best = State((read("best_users", USERS), read("best_items", ITEMS)), objective)
     sides = read("users", USERS), read("items", ITEMS)
-    state = State(
-        sides, saved["objective"], previous_items=read("previous_items", ITEMS), streak=saved["streak"]
-    )
+    moments = None
+    if "moments" in archive.records:
+        users, items = archive.read("moments")
+        moments = Moments(*users), Moments(*items)
+    state = State(sides, saved["objective"], moments, read("previous_items", ITEMS), saved["streak"])
     history = [Step(**step) for step in saved["history"]]
     return Run(state, history=history, **{field: saved[field] for field in _RUN_FIELDS})
 

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.ratings.kernels import draws_between, kept_per_row
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource, Side, Statistics, spans_of
@@ -123,7 +124,9 @@ def _bounds(counts: np.ndarray, inherited: np.ndarray) -> np.ndarray:
 
 
 def _count_kept(shards: Sequence[Blocks[ShardSource]], rule: Rule) -> list[np.ndarray]:
-    _, counts = evaluate(fetch=[shards[side].map(_kept_counts, rule, side) for side in (USERS, ITEMS)])
+    tasks = [shards[side].map(_kept_counts, rule, side) for side in (USERS, ITEMS)]
+    with progress("selecting ratings", sum(map(len, tasks))) as bar:
+        _, counts = evaluate(fetch=tasks, on_block=bar.advance)
     return [np.concatenate(parts) for parts in counts]
 
 

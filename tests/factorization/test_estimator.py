@@ -264,3 +264,19 @@ def test_credentials_are_not_printed_or_pickled():
 def test_bad_arguments(frame, parameters, arguments, message):
     with pytest.raises(de.InputError, match=message):
         de.MatrixFactorization(**parameters).fit(frame, **arguments)
+
+
+@pytest.mark.parametrize("patience", [None, 8])
+def test_checkpoints_do_not_change_the_path_of_a_fit(frame, patience, tmp_path):
+    train, test = de.ingest(frame).split(0.2)
+    plain = de.MatrixFactorization(8, lam=1.0, tol=0, max_sweeps=30, patience=patience).fit(
+        train, validation=test
+    )
+    saved = (
+        clone(plain).set_params(checkpoint=tmp_path / "saved", checkpoint_every=1).fit(train, validation=test)
+    )
+    assert patience or not plain.history_["accepted"].all()
+    assert_same_model(saved, plain)
+    pd.testing.assert_frame_equal(
+        *(m.history_.drop(columns="seconds") for m in (saved, plain)), check_exact=True
+    )
