@@ -96,7 +96,7 @@ class GramCache:
 
     def _worth_keeping(self, gram: Gram, n_wanted: int) -> np.ndarray:
         """The rows used last. They are made again, as running kernels may still read the old pools."""
-        row_bytes = max(_bytes_used(gram), 1) / max(np.count_nonzero(gram.rows.start >= 0), 1)
+        row_bytes = max(_bytes_used(gram), 1) / max(int((gram.rows.start >= 0).sum()), 1)
         # A cache that a single point nearly fills would thrash.
         self._limit = min(max(self._limit, 4 * n_wanted * row_bytes), self._budget.most)
         count = max(0, int(_KEPT_SHARE * self._limit / row_bytes) - n_wanted)

@@ -1,7 +1,7 @@
 """Run a surface and its folds: the one path behind `mcp_surface` and both estimators."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dist_escape.core.progress import progress
 from dist_escape.regression.capacity import plan_memory
 from dist_escape.regression.datasets import Dataset, Setup
 from dist_escape.regression.designs import Units
-from dist_escape.regression.fits import Fits, stacked
+from dist_escape.regression.fits import stacked
 from dist_escape.regression.folds import ALL_ROWS, NO_FOLDS, Folds, GivenFolds
 from dist_escape.regression.graph import SEARCHES, SurfaceGraph
 from dist_escape.regression.grid import Grid
@@ -94,23 +94,19 @@ def fit_surface(table: Table, grid: Grid, options: Options, folds: Folds = NO_FO
         tests.append(graph.test_errors(list(graph.surfaces(options.escape).values())[-1]))
     results = _run([*stages.values(), *tests], stop_between_tasks=saved is not None)
 
-    def surface_of(fits: list[Fits], parts: dict[str, MCPSurface]) -> MCPSurface:
-        about = (table.names, facts.n_rows, options.escape, settings.tol)
-        return MCPSurface.from_fits(grid.gammas, lambdas, stacked(fits), facts.units, *about, parts)
-
-    parts = {
-        name: surface_of(fits, {})
+    *_, last = stages
+    about: tuple[Any, ...] = (table.names, facts.n_rows, options.escape, settings.tol, {})
+    made = {
+        name: MCPSurface.from_fits(grid.gammas, lambdas, stacked(fits), facts.units, *about)
         for name, fits in zip(stages, results, strict=False)
-        if name in _INSPECTABLE
+        if name in (*_INSPECTABLE, last)
     }
-    tested, shape = results[len(stages) :], (folds.count, len(grid.gammas), len(lambdas))
-    return Outcome(
-        surface_of(results[len(stages) - 1], parts),
-        np.reshape([[column.squared_errors for column in fold] for fold in tested], shape),
-        np.array([fold[0].weight for fold in tested]),
-        np.reshape([[column.error > settings.tol for column in fold] for fold in tested], shape).sum(axis=0)
-        > 0,
-    )
+    surface = replace(made[last], surfaces={name: made[name] for name in _INSPECTABLE if name in made})
+    tested, shape = results[len(stages) :], (folds.count, *surface.objective.shape)
+    squared_errors = np.reshape([[column.squared_errors for column in fold] for fold in tested], shape)
+    errors = np.reshape([[column.error for column in fold] for fold in tested], shape)
+    weights = np.array([fold[0].weight for fold in tested])
+    return Outcome(surface, squared_errors, weights, errors.max(axis=0, initial=0) > settings.tol)
 
 
 def _load(

@@ -60,7 +60,7 @@ def as_matrix(X: Any) -> tuple[Any, tuple[str, ...] | None]:
         if lazy.numblocks[1] > 1:
             lazy = lazy.rechunk({0: "auto", 1: -1}, block_size_limit=BLOCK_BYTES)
         return lazy, names
-    matrix = _as_floats("X", X, accept_sparse="csr")
+    matrix = _as_floats("X", X, ndim=2)
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, copy=not matrix.has_canonical_format)
         matrix.sum_duplicates()
@@ -85,7 +85,7 @@ def as_factors(penalty_factors: Any, table: Table) -> np.ndarray:
                 f"penalty_factors names {unknown[0]!r}, which is not a column of X. Check the name."
             )
         penalty_factors = [by_name.get(name, 1.0) for name in names]
-    factors = _as_floats("penalty_factors", np.atleast_1d(penalty_factors), ensure_2d=False)
+    factors = _as_floats("penalty_factors", np.atleast_1d(penalty_factors), ndim=1)
     if factors.shape != (d,):
         raise InputError(
             f"penalty_factors has the shape {factors.shape}. Give one for each of the {d} columns."
@@ -129,7 +129,7 @@ def _holds_numbers(frame: Any, name: str, dtype: Any) -> bool:
 def _as_vector(name: str, values: Any, matrix: Any) -> Any:
     vector = _as_lazy(name, values)
     if vector is None or not isinstance(matrix, dask.array.Array):
-        vector = _as_floats(name, values if vector is None else vector.compute(), ensure_2d=False)
+        vector = _as_floats(name, values if vector is None else vector.compute(), ndim=1)
     if name == "y" and vector.shape == (matrix.shape[0], 1):
         vector = column_or_1d(vector, warn=True) if isinstance(vector, np.ndarray) else vector[:, 0]
     if vector.shape != matrix.shape[:1]:
@@ -139,12 +139,16 @@ def _as_vector(name: str, values: Any, matrix: Any) -> Any:
     return vector
 
 
-def _as_floats(name: str, values: Any, **options: Any) -> Any:
+def _as_floats(name: str, values: Any, ndim: int) -> Any:
+    # scikit-learn's check costs a few percent of a small surface, and has nothing to do here.
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.size and values.ndim == ndim:
+        return values
     if np.isscalar(values):
         raise InputError(f"{name} must be an array, not {values!r}.")
     try:
+        shapes = {"accept_sparse": "csr"} if ndim == 2 else {"ensure_2d": False}
         return check_array(
-            unmasked(values), dtype=np.float64, ensure_all_finite=False, input_name=name, **options
+            unmasked(values), dtype=np.float64, ensure_all_finite=False, input_name=name, **shapes
         )
     except ValueError as error:
         raise InputError(f"{name} is not a usable array of numbers: {error}") from None

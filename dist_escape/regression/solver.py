@@ -12,7 +12,7 @@ from dist_escape.regression.kernels.chain import Log, Route, walk
 from dist_escape.regression.kernels.gram import Gram, Rows, refresh_pull, submatrix
 from dist_escape.regression.kernels.swap import promise
 
-_LOG_ENTRIES = 2**14
+_LOG_ENTRIES = 2**13
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The MC+ penalty: J(t) = lam |t| - t^2 / (2 gamma) up to the knee |t| = gamma lam, and flat beyond."""
 
+import math
+
 import numpy as np
 
 from dist_escape.runtime.jit import kernel
@@ -31,7 +33,8 @@ def threshold(z: float, lam: float, gamma: float) -> float:
         return 0.0
     if abs(z) >= knee(lam, gamma):
         return z
-    return (z - lam if z > 0.0 else z + lam) / (1.0 - 1.0 / gamma)
+    # As a product, so that the slow division moves out of the caller's loop.
+    return (z - math.copysign(lam, z)) * (1.0 / (1.0 - 1.0 / gamma))
 
 
 @kernel

@@ -7,12 +7,12 @@ G - diag(below the knee) / gamma on the support. The step here stays inside that
 import numpy as np
 
 from dist_escape.regression.kernels.gram import WorkingSet
+from dist_escape.regression.kernels.lanes import subtract_short_rows
 from dist_escape.regression.kernels.penalty import VECTORIZE, knee
 from dist_escape.regression.kernels.vectors import (
     LANES,
     integers,
     padded,
-    subtract_combination,
     subtract_multiple,
     support,
     zeros,
@@ -58,7 +58,7 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
         beta[active[i]] += step[i]
     if blocker >= 0:
         beta[blocker] = edge
-    subtract_combination(pull, step, gram, offsets, size)
+    subtract_short_rows(pull, step, gram, offsets, size)
 
 
 @kernel
@@ -84,7 +84,7 @@ def _direction(matrix: np.ndarray, downhill: np.ndarray, size: int) -> tuple[np.
         first = i // LANES * LANES
         for k in range(i):
             weights[k], offsets[k] = matrix[k * width + i] * inverse[k], k * width + first
-        subtract_combination(matrix[i * width + first : (i + 1) * width], weights, matrix, offsets, i)
+        subtract_short_rows(matrix[i * width + first : (i + 1) * width], weights, matrix, offsets, i)
         if matrix[i * width + i] <= 0.0:
             definite = i
             break

@@ -10,12 +10,12 @@ import numpy as np
 
 from dist_escape.regression.kernels.descent import Point, settle
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
+from dist_escape.regression.kernels.lanes import subtract_short_rows
 from dist_escape.regression.kernels.penalty import TIE, VECTORIZE, knee, objective
 from dist_escape.regression.kernels.vectors import (
     assign,
     integers,
     largest,
-    subtract_combination,
     subtract_multiple,
     support,
     zeros,
@@ -139,7 +139,7 @@ def _pivot_in(work: WorkingSet, tableau: _Tableau, j: int) -> None:
         if in_basis[c]:
             weights[count], offsets[count] = work.gram[j * width + c], c * width
             count += 1
-    subtract_combination(row, weights, rows, offsets, count)
+    subtract_short_rows(row, weights, rows, offsets, count)
     inverse = 1.0 / variance[j]
     for c in range(width):
         variance[c] -= row[c] * row[c] * inverse
