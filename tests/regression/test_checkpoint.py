@@ -133,7 +133,9 @@ def test_a_stopped_driver_resumes(tmp_path, number, status):
 def test_a_killed_worker_changes_nothing(tmp_path, lazy):
     data, response = m1(0, n=100, d=300) if not lazy else m1(0, n=250, d=200)
     expected = mcp_surface(data, response)
-    with local_client(2, threads=1) as client, ThreadPoolExecutor(1) as driver:
+    # While another client lives, a closing one does not put Dask's choice of scheduler back.
+    restored = dask.config.set(scheduler="threads")
+    with restored, local_client(2, threads=1) as client, ThreadPoolExecutor(1) as driver:
         pids = client.run(os.getpid)
         given = da.from_array(data, (50, -1)) if lazy else data
         fit = driver.submit(mcp_surface, given, response, checkpoint=tmp_path)
