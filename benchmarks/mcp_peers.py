@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 import dist_escape as de
 from benchmarks.common import print_machine, print_table, timed
 from benchmarks.mcp_problems import m1, objectives, standardized, stationarity_errors
+from dist_escape.core.loop import Loop
 
 TOL = 1e-7
 GAMMAS = np.geomspace(150, 1.000001, 8)
@@ -203,6 +204,29 @@ def compile_time() -> None:
     print_table('A whole process that fits M1 with "auto"', ["run", "seconds"], rows)
 
 
+class IdleProblem:
+    """A problem and a search that do nothing."""
+
+    def objective(self, state: Any) -> float:
+        return 1.0
+
+    def sweep(self, state: Any) -> Any:
+        return state
+
+    def search(self, problem: Any, state: Any, rng: Any) -> None:
+        return None
+
+
+def shared_loop_time() -> None:
+    """The least that the Python loop of the other jobs would add to a surface, all of it under the GIL."""
+    loop, start = Loop(IdleProblem(), [IdleProblem()], max_sweeps=10, tol=TOL, seed=0), time.process_time()
+    for _ in range(4000):
+        loop.finish(loop.start(None))
+    print(
+        f"\nThe shared loop around an idle problem: {(time.process_time() - start) * 100:.1f} ms for 400 points"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="*", choices=[*CASES, "compile"], default=[*CASES, "compile"])
@@ -213,6 +237,7 @@ def main() -> None:
     for case in arguments.cases:
         if case == "compile":
             compile_time()
+            shared_loop_time()
             continue
         for cores in arguments.cores:
             # Loaded first, so that the limit reaches each peer's own libraries.
