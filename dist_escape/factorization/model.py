@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from dist_escape.checks import check_integer, check_number
@@ -24,6 +24,7 @@ from dist_escape.factorization.saving import save_model
 from dist_escape.factorization.scoring import Scorer
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.runtime.credentials import DiscreetEstimator
 from dist_escape.runtime.location import Location, PathLike
 from dist_escape.tables import write_table
 
@@ -32,27 +33,13 @@ class _NotFitted(NotFittedError, InputError):
     pass
 
 
-class FactorModel(RegressorMixin, BaseEstimator):
+class FactorModel(RegressorMixin, DiscreetEstimator):
     """The methods and attributes that `MatrixFactorization` and `MatrixFactorizationCV` share."""
 
-    storage_options: dict[str, Any] | None
     _result: Outcome
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_result" in vars(self)
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        # A copy goes through __getstate__, which drops the credentials.
-        return BaseEstimator.__repr__(copy.copy(self), N_CHAR_MAX)
-
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        # Scikit-learn's notebook view would list the credentials.
-        return {"text/plain": repr(self)}
-
-    _repr_html_ = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "storage_options": None}
 
     @property
     def _outcome(self) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dist_escape.errors import InputError
@@ -19,10 +19,11 @@ from dist_escape.regression.inputs import as_table
 from dist_escape.regression.prediction import linear_predictions
 from dist_escape.regression.result import MCPSurface
 from dist_escape.runtime.archive import Archive
+from dist_escape.runtime.credentials import DiscreetEstimator
 from dist_escape.runtime.location import PathLike
 
 
-class MCPModel(RegressorMixin, BaseEstimator):
+class MCPModel(RegressorMixin, DiscreetEstimator):
     """A linear model that is one point of a surface."""
 
     _KIND: ClassVar[str]
@@ -55,6 +56,7 @@ class MCPModel(RegressorMixin, BaseEstimator):
             "checks_names": hasattr(self, "feature_names_in_"),
         }
         arrays = {name: getattr(self, f"{name}_") for name in self._SAVED_ARRAYS if hasattr(self, f"{name}_")}
+        storage_options = storage_options or self.storage_options
         save_surface(self.surface_, path, overwrite, storage_options, self._KIND, metadata, arrays)
 
     def _saved_parameters(self) -> dict[str, Any]:
