@@ -117,24 +117,15 @@ def test_a_regression_with_its_checkpoint_and_model(s3, bucket, options):
     X, settings = table.drop(columns="y"), {"checkpoint": f"{bucket}/checkpoint", "storage_options": options}
     de.MCPRegressor(0.1, 3.0, **settings).fit(X, table.y)
     saved = s3.find(f"{bucket}/checkpoint")
-    de.MCPRegressor(0.1, 3.0, **settings).fit(X, table.y).save(f"{bucket}/model", storage_options=options)
+    de.MCPRegressor(0.1, 3.0, **settings).fit(X, table.y).save(f"{bucket}/model")
 
     assert len(saved) > 2 and s3.find(f"{bucket}/checkpoint") == saved
     loaded = de.load(f"{bucket}/model", storage_options=options)
     np.testing.assert_allclose(loaded.coef_, de.MCPRegressor(0.1, 3.0).fit(X, table.y).coef_)
 
 
-LEAKS = pytest.mark.xfail(reason="the regressors print and pickle their storage_options")
-
-
 @pytest.mark.parametrize(
-    "name",
-    [
-        "MatrixFactorization",
-        "MatrixFactorizationCV",
-        pytest.param("MCPRegressor", marks=LEAKS),
-        pytest.param("MCPRegressorCV", marks=LEAKS),
-    ],
+    "name", ["MatrixFactorization", "MatrixFactorizationCV", "MCPRegressor", "MCPRegressorCV"]
 )
 def test_no_estimator_shows_or_pickles_its_credentials(name):
     model = getattr(de, name)(storage_options=SECRETS)

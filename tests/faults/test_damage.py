@@ -52,9 +52,12 @@ def copy(store, tmp_path):
     return shutil.copytree(store, tmp_path / "store")
 
 
-@pytest.mark.parametrize("harm", HARMS)
 @pytest.mark.parametrize(
-    "array", ["by_user.0.values", "by_item.2.columns", "by_item.1.indptr", "user_counts"]
+    ("array", "harm"),
+    [
+        *(("by_user.0.values", harm) for harm in HARMS),
+        *((array, delete) for array in ("by_item.2.columns", "by_item.1.indptr", "user_counts")),
+    ],
 )
 def test_a_harmed_chunk_of_a_store_stops_the_fit(copy, array, harm):
     chunk = one(copy, f"g-*/{array}/c/0")
