@@ -41,7 +41,7 @@ def ours(source: Any, test: pd.DataFrame) -> Contender:
 def libmf(train: pd.DataFrame, test: pd.DataFrame) -> Contender:
     from libmf import mf
 
-    rows, pairs = (np.ascontiguousarray(part, np.float32) for part in (train, test[["user", "item"]]))
+    rows = np.ascontiguousarray(train, np.float32)
 
     def fit(passes: int, l2: float, eta: float, bins: int) -> Any:
         penalties = {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": l2, "lambda_q2": l2}
@@ -51,8 +51,17 @@ def libmf(train: pd.DataFrame, test: pd.DataFrame) -> Contender:
         model.fit(rows)
         return model
 
+    def predict(wrapper: Any) -> np.ndarray:
+        # From the factors: the wrapper's own predict returns other numbers than their products.
+        model = wrapper.model
+        users, items = (
+            np.ctypeslib.as_array(model.P, (model.m, RANK)),
+            np.ctypeslib.as_array(model.Q, (model.n, RANK)),
+        )
+        return (users[test["user"]] * items[test["item"]]).sum(axis=1)
+
     grid = {"l2": [0.04, 0.05, 0.06], "eta": [0.1, 0.15, 0.2], "bins": [4 * THREADS, 26]}
-    return Contender(fit, lambda model: model.predict(pairs), grid, [6, 7, 8, 9, 10, 11, 12, 14, 16, 20])
+    return Contender(fit, predict, grid, [6, 7, 8, 9, 10, 11, 12, 14, 16, 20])
 
 
 def cmfrec_model(train: pd.DataFrame) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """From command-line flags to a Dask client."""
 
+import functools
 import json
 import logging
 import os
@@ -22,6 +23,13 @@ import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
 """
+
+_LOCAL_SETTINGS = {
+    # By default the cluster closes for good a nanny whose new worker is not up 15 s after the old one died.
+    "distributed.deploy.lost-worker-timeout": "1 day",
+    # The profiler only feeds the dashboard, and takes time from the same cores as the work.
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @contextmanager
@@ -65,7 +73,8 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         limit = dask.utils.parse_bytes(memory_limit) if memory_limit else "auto"
     except ValueError:
         raise InputError(f"--memory-limit must be a size such as 2GB, not {memory_limit!r}.") from None
-    cluster = LocalCluster(
+    start = functools.partial(
+        LocalCluster,
         n_workers=workers,
         threads_per_worker=threads or max(1, dask.system.CPU_COUNT // workers),
         memory_limit=limit,
@@ -77,9 +86,7 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         # A preload, so that it also reaches the worker that replaces a dead one.
         preload=[*dask.config.get("distributed.worker.preload"), _LEAVE_SIGNALS_TO_THE_DRIVER],
     )
-    # By default the cluster closes for good a nanny whose new worker is not up 15 s after the old one died.
-    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1 day"})
-    with patient, cluster, Client(cluster) as client:
+    with dask.config.set(_LOCAL_SETTINGS), start() as cluster, Client(cluster) as client:
         yield client
 
 

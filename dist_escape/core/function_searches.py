@@ -76,7 +76,7 @@ class JointSearch:
         chosen = np.flatnonzero(rng.random(len(problem.blocks)) < self.sample_size / len(problem.blocks))
         if not len(chosen):
             return None
-        blocks = [problem.blocks[index] for index in chosen]
+        blocks = [problem.blocks[index] for index in chosen.tolist()]
         if self.name == "greedy":
             candidates = _greedy_directions(problem, state, chosen, rng)
         else:

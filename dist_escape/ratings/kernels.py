@@ -67,14 +67,13 @@ def merge_text(
     left_places, right_places = np.empty(n_left, np.int64), np.empty(n_right, np.int64)
     i = j = place = 0
     while i < n_left or j < n_right:
-        order = -1 if j == n_right else 1
+        order = np.int64(-1 if j == n_right else 1)
         if i < n_left and j < n_right:
             a, b = left_offsets[i], right_offsets[j]
             while a < left_offsets[i + 1] and b < right_offsets[j + 1] and left[a] == right[b]:
                 a, b = a + 1, b + 1
-            order = (np.int64(left[a]) if a < left_offsets[i + 1] else -1) - (
-                np.int64(right[b]) if b < right_offsets[j + 1] else -1
-            )
+            order = np.int64(left[a] if a < left_offsets[i + 1] else -1)
+            order -= np.int64(right[b] if b < right_offsets[j + 1] else -1)
         if order <= 0:
             left_places[i], i = place, i + 1
         if order >= 0:
