@@ -2,7 +2,8 @@
 
 python -m benchmarks.cluster [--no-spark]
 
-Everyone starts from the same Parquet files, with processes already running and warm.
+Everyone starts from the same Parquet files, with processes already running and warm. Install a system
+OpenBLAS (libopenblas0-serial on Debian), or Spark falls back on Java for its linear algebra.
 """
 
 import argparse
@@ -36,18 +37,20 @@ def write_split(folder: Path) -> pd.DataFrame:
     return pd.concat(held_out, ignore_index=True)
 
 
-def ingest_and_fit(folder: Path, sweeps: int) -> tuple[float, float]:
+def ingest_and_fit(folder: Path, sweeps: int, lam: float | str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         ingest_seconds, ratings = timed(lambda: de.ingest(folder, Path(scratch, "store")))
         return ingest_seconds, timed(
-            lambda: de.MatrixFactorization(RANK, max_sweeps=sweeps, tol=0).fit(ratings)
+            lambda: de.MatrixFactorization(RANK, lam, max_sweeps=sweeps, tol=0).fit(ratings)
         )[0]
 
 
-def median_times(where: AbstractContextManager, folder: Path, sweeps: int) -> tuple[float, float]:
+def median_times(
+    where: AbstractContextManager, folder: Path, sweeps: int, lam: float | str = "auto"
+) -> tuple[float, float]:
     with where:
         de.MatrixFactorization(max_sweeps=3).fit(de.ingest([next(folder.iterdir())] * 3))
-        runs = [ingest_and_fit(folder, sweeps) for _ in range(REPEATS)]
+        runs = [ingest_and_fit(folder, sweeps, lam) for _ in range(REPEATS)]
     return statistics.median(run[0] for run in runs), statistics.median(run[1] for run in runs)
 
 
@@ -98,30 +101,26 @@ def against_spark(folder: Path, test: pd.DataFrame) -> None:
     lam = min((0.03, 0.05, 0.07, 0.1), key=error_at)
     spark_seconds, predictions = spark_als(folder, test, lam, mean)
     goal = rmse(predictions, frame, test)
-    history = de.MatrixFactorization(RANK).fit(ratings, validation=test).history_
-    reached = history[history["validation_rmse"] <= goal]
-    step = reached.iloc[0] if len(reached) else history.iloc[-1]
-    seconds = sum(median_times(local_client(2, threads=1), folder, int(step["sweep"])))
+    # Our lam is tuned as Spark's was: the fewest sweeps to the goal, or else the lowest error.
+    trials = []
+    for our_lam in (0.4, 0.6, 0.8, "auto"):
+        model = de.MatrixFactorization(RANK, our_lam, max_sweeps=SWEEPS)
+        model.fit(ratings, validation=test, callback=lambda step: bool(step.validation_rmse <= goal))
+        error = model.history_["validation_rmse"].iloc[-1]
+        trials.append((max(error, goal), model.n_sweeps_, error, our_lam))
+    _, sweeps, error, our_lam = min(trials, key=lambda trial: trial[:3])
+    seconds = sum(median_times(local_client(2, threads=1), folder, sweeps, our_lam))
+    reached = "" if error <= goal else " (not reached)"
+    rows = [
+        ("dist_escape, two workers", f"lam {our_lam}, {sweeps} sweeps", f"{error:.4f}{reached}", seconds),
+        ("Spark ALS, local[2]", f"lam {lam}, {SPARK_ITERATIONS} iterations", f"{goal:.4f}", spark_seconds),
+    ]
     print_table(
         "From Parquet to Spark's test error",
         ["contender", "setting", "test RMSE", "seconds", "over ours"],
-        [
-            [
-                "dist_escape, two workers",
-                f"defaults, {step['sweep']} sweeps",
-                f"{step['validation_rmse']:.4f}",
-                f"{seconds:.1f}",
-                "1",
-            ],
-            [
-                "Spark ALS, local[2]",
-                f"lam {lam}, {SPARK_ITERATIONS} iterations",
-                f"{goal:.4f}",
-                f"{spark_seconds:.1f}",
-                f"{spark_seconds / seconds:.1f}",
-            ],
-        ],
+        ([*row, f"{time:.1f}", f"{time / seconds:.1f}"] for *row, time in rows),
     )
+    print(f"With lam auto, the test RMSE is {trials[-1][2]:.4f} after {trials[-1][1]} sweeps.")
 
 
 def main() -> None:

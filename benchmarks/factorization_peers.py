@@ -21,6 +21,8 @@ import dist_escape as de
 from benchmarks.common import medians, movielens_split, print_machine, print_table, timed
 
 RANK, GOAL, THREADS = 32, 0.845, os.cpu_count() or 1
+# More passes are not tried once the error has risen by this much.
+_OVERFITTING = 0.001
 
 
 @dataclass
@@ -35,7 +37,7 @@ def ours(source: Any, test: pd.DataFrame) -> Contender:
     def fit(passes: int, lam: Any) -> Any:
         return de.MatrixFactorization(RANK, lam, max_sweeps=passes).fit(source)
 
-    return Contender(fit, lambda model: model.predict(test), {"lam": ["auto", 1.0, 1.1]}, range(2, 12))
+    return Contender(fit, lambda model: model.predict(test), {"lam": ["auto", 1.0, 1.1]}, range(3, 12))
 
 
 def libmf(train: pd.DataFrame, test: pd.DataFrame) -> Contender:
@@ -60,7 +62,7 @@ def libmf(train: pd.DataFrame, test: pd.DataFrame) -> Contender:
         )
         return (users[test["user"]] * items[test["item"]]).sum(axis=1)
 
-    grid = {"l2": [0.04, 0.05, 0.06], "eta": [0.1, 0.15, 0.2], "bins": [4 * THREADS, 26]}
+    grid = {"l2": [0.04, 0.05, 0.06], "eta": [0.07, 0.1, 0.15], "bins": [4 * THREADS, 26]}
     return Contender(fit, predict, grid, [6, 7, 8, 9, 10, 11, 12, 14, 16, 20])
 
 
@@ -114,13 +116,15 @@ def best_setting(contender: Contender, error_of: Callable[[Any], float]) -> tupl
     contender.fit(1, **{name: values[0] for name, values in contender.grid.items()})
     trials = []
     for values in itertools.product(*contender.grid.values()):
-        for passes in reversed(contender.passes):
+        lowest = np.inf
+        for passes in contender.passes:
             setting = {"passes": passes, **dict(zip(contender.grid, values, strict=True))}
             seconds, model = timed(partial(contender.fit, **setting))
             error = error_of(contender.predict(model))
             trials.append((max(error, GOAL), seconds, error, setting))
-            if error > GOAL:
+            if error <= GOAL or error > lowest + _OVERFITTING:
                 break
+            lowest = min(lowest, error)
     *_, error, setting = min(trials, key=lambda trial: trial[:2])
     return setting, error
 

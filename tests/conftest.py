@@ -19,6 +19,13 @@ def data_dir():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True)
+def _threads_by_default():
+    """A test's own client would otherwise hand the default over to the shared cluster when it closes."""
+    with dask.config.set(scheduler="threads"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def _idle_client():
     """Two worker processes, shared by all tests, which Dask uses only inside `cluster`."""

@@ -30,6 +30,12 @@ _LOCAL_SETTINGS = {
     # The profiler only feeds the dashboard, and takes time from the same cores as the work.
     "distributed.worker.profile.enabled": False,
 }
+# With Dask's 64 kB, glibc maps fresh pages for every temporary array, which slows ingest by a fifth.
+# Reusing them holds a few hundred MB more, so it is not for workers with a set limit.
+_REUSE_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextmanager
@@ -86,7 +92,11 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         # A preload, so that it also reaches the worker that replaces a dead one.
         preload=[*dask.config.get("distributed.worker.preload"), _LEAVE_SIGNALS_TO_THE_DRIVER],
     )
-    with dask.config.set(_LOCAL_SETTINGS), start() as cluster, Client(cluster) as client:
+    with (
+        dask.config.set(_LOCAL_SETTINGS | ({} if memory_limit else _REUSE_MEMORY)),
+        start() as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 

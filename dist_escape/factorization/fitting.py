@@ -29,7 +29,7 @@ from dist_escape.runtime.archive import Archive
 from dist_escape.runtime.arrays import checksum
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.checkpoint import Checkpoint
-from dist_escape.runtime.scheduler import current_client, single_threaded_blas
+from dist_escape.runtime.scheduler import current_client, release_idle_memory, single_threaded_blas
 from dist_escape.runtime.signals import deferred_interrupts
 
 Init = Fitted | Sequence[Any] | None
@@ -94,6 +94,8 @@ def problem_of(
     with_moments = any(getattr(search, "timing", None) == "after_sweep" for search in settings.searches)
     shards = shards or place_shards(ratings, settings.rank, settings.dtype)
     lean = is_tight(ratings, settings.rank, settings.dtype)
+    if lean:
+        release_idle_memory()
     return Factorization(ratings, shards, terms, settings.rank, settings.dtype, with_moments, lean)
 
 

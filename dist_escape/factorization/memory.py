@@ -70,7 +70,7 @@ def place_shards(
     projection = Projection(one.factors * fits, one.tasks)
     require_memory(
         projection.needed,
-        workers.memory,
+        workers.usable_memory,
         f"Each worker, holding {gigabytes(projection.factors)} of factors ({ratings.n_users:,} users and "
         f"{ratings.n_items:,} items at rank {rank}) and {gigabytes(projection.tasks)} for its running tasks,",
         "Lower the rank, give each worker more memory or fewer threads, or ingest with more shards.",

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
-from dist_escape.ratings.kernels import merge_text
+from dist_escape.ratings.kernels import merge_text, place_text
 from dist_escape.runtime.arrays import checksum
 
 # The one way in which an integer prints. "007" and "+7" are other ids than 7.
@@ -99,10 +99,7 @@ class IdTable:
     def read(name: str, names: Iterable[str], read: Callable[[str], np.ndarray]) -> "IdTable":
         if name in names:
             return IdTable(pa.array(read(name)))
-        offsets, text = read(f"{name}.offsets"), read(f"{name}.utf8")
-        return IdTable(
-            pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(text))
-        )
+        return IdTable(_text_array(read(f"{name}.offsets"), read(f"{name}.utf8")))
 
     def fingerprint(self) -> str:
         return "".join(checksum(array) for array in self.arrays("ids").values())
@@ -170,10 +167,22 @@ def merge_tallies(tallies: Sequence[pa.Table]) -> pa.Table:
 
 
 def _merge_two(*tallies: pa.Table) -> pa.Table:
-    left, right = map(IdTable.of, tallies)
-    places = np.concatenate(left._places_in_union(right))
-    counts = np.bincount(places, np.concatenate([tally["count"].to_numpy() for tally in tallies]))
-    origins = np.empty(len(counts), np.int64)
-    origins[places] = np.arange(len(places))
-    ids = pa.concat_arrays([left.values, right.values]).take(origins)
-    return pa.table({"id": ids, "count": counts.astype(np.int64)})
+    tables = [IdTable.of(tally) for tally in tallies]
+    places = tables[0]._places_in_union(tables[1])
+    size = max(int(own[-1]) for own in places) + 1
+    counts, numbers = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
+    for tally, table, own in zip(tallies, tables, places, strict=True):
+        counts[own] += tally["count"].to_numpy()
+        numbers[1:][own] = np.diff(table._text()[0]) if table.is_text else table.array
+    if not tables[0].is_text:
+        return pa.table({"id": numbers[1:], "count": counts})
+    # Filled in place: with millions of ids, Arrow's concatenate and take would hold three copies.
+    offsets = np.cumsum(numbers, out=numbers)
+    text = np.empty(offsets[-1], np.uint8)
+    for table, own in zip(tables, places, strict=True):
+        place_text(*table._text(), own, offsets, text)
+    return pa.table({"id": _text_array(offsets, text), "count": counts})
+
+
+def _text_array(offsets: np.ndarray, text: np.ndarray) -> pa.Array:
+    return pa.LargeStringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(text))

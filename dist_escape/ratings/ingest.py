@@ -118,7 +118,7 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
     if stage is None:
         # The size of a Dask frame is known only now.
         _require_room_in_memory(n_rows)
-    tallies, sides = _plan(pieces, filled, shards or default_shard_count(n_rows, capacity().slots))
+    tallies, sides = _plan(pieces, filled, n_rows, shards)
 
     record = record_type([outlines[piece][index] for piece, index in filled], timed=duplicates == "last")
     bounds = [side.bounds for side in sides]
@@ -182,7 +182,7 @@ def _read(source: Source, spool: Location | None) -> tuple[Blocks[list[Part]], l
 
 
 def _plan(
-    pieces: Blocks[list[Part]], filled: Sequence[tuple[int, int]], n_shards: int
+    pieces: Blocks[list[Part]], filled: Sequence[tuple[int, int]], n_rows: int, shards: int | None
 ) -> tuple[Blocks[list[pa.Table]], list[Side]]:
     """The id tables, left on a worker, and the sides, as yet without shards."""
     merged = []
@@ -196,7 +196,8 @@ def _plan(
         merged.append(level.one())
     both = call(_as_list, *merged)
     (both,), ([tallies],) = evaluate([both], [both])
-    sides = []
+    workers, sides = capacity(), []
+    n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
     for name, tally in zip(SIDE_NAMES, tallies, strict=True):
         if len(tally) > _MOST_IDS:
             raise InputError(
@@ -204,11 +205,11 @@ def _plan(
             )
         counts = tally["count"].to_numpy()
         sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
-    workers, largest = capacity(), max(int(side.shard_sizes.max()) for side in sides)
+    largest = max(int(side.shard_sizes.max()) for side in sides)
     busy = min(workers.threads, 2 * n_shards)
     require_memory(
         IDLE_PROCESS_BYTES + sum(tally.nbytes for tally in tallies) + busy * largest * _SORTING_BYTES,
-        workers.memory,
+        workers.usable_memory,
         f"Each worker, sorting {busy} shard(s) of up to {largest:,} ratings at a time,",
         "Ask for more shards, or give each worker more memory or fewer threads.",
     )

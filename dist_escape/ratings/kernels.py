@@ -83,6 +83,16 @@ def merge_text(
 
 
 @kernel
+def place_text(
+    offsets: np.ndarray, text: np.ndarray, places: np.ndarray, union_offsets: np.ndarray, union: np.ndarray
+) -> None:
+    """Copy each string to its place in the union."""
+    for index, place in enumerate(places):
+        for byte in range(offsets[index + 1] - offsets[index]):
+            union[union_offsets[place] + byte] = text[offsets[index] + byte]
+
+
+@kernel
 def content_hash(
     first_row: int, indptr: np.ndarray, columns: np.ndarray, value_bits: np.ndarray
 ) -> np.uint64:

@@ -20,6 +20,7 @@ SIDE_NAMES = ("user", "item")
 # A task costs milliseconds on a cluster, so shards are large; but two workers of 2 GB must manage them.
 _SMALLEST_SHARD = 20_000
 _LARGEST_SHARD = 6_000_000
+_MOST_ROWS = 400_000  # a block of factors is held twice while it travels
 # Each task of a half-step depends on every opposite block, so the graph grows as the square of this.
 _MOST_SHARDS = 512
 
@@ -89,8 +90,8 @@ def spans_of(bounds: np.ndarray) -> list[tuple[int, int]]:
     return list(itertools.pairwise(bounds.tolist()))
 
 
-def default_shard_count(n_ratings: int, slots: int) -> int:
+def default_shard_count(n_ratings: int, n_rows: int, slots: int) -> int:
     """A multiple of the task slots. This machine's cores count too, so local workers agree with threads."""
     slots = max(slots, dask.system.CPU_COUNT)
-    even = slots * math.ceil(n_ratings / (slots * _LARGEST_SHARD))
+    even = slots * math.ceil(max(n_ratings / _LARGEST_SHARD, n_rows / _MOST_ROWS) / slots)
     return max(1, min(even, n_ratings // _SMALLEST_SHARD, _MOST_SHARDS))

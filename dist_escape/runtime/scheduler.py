@@ -1,6 +1,9 @@
 """What the work runs on: the current Dask client, or threads in this process."""
 
+import ctypes
 import functools
+import gc
+import platform
 import sys
 import threading
 import time
@@ -40,6 +43,11 @@ class Capacity:
     slots: int  # tasks that run at once, over all workers
     threads: int  # of the worker with the most
     memory: int  # bytes, of the worker with the least
+
+    @property
+    def usable_memory(self) -> float:
+        """Above this Dask pauses a worker, which never ends if its task needs all that it holds."""
+        return 0.8 * self.memory
 
 
 def capacity() -> Capacity:
@@ -119,6 +127,20 @@ def check_worker_versions() -> None:
                 f"This process has dist_escape {dist_escape.__version__}, but worker {address} has {version}. "
                 "Install the same version on every worker."
             )
+
+
+def release_idle_memory() -> None:
+    """Have the workers hand back what earlier work left with their allocators. Dask counts it as used."""
+    if client := current_client():
+        client.run(_trim_allocators, on_error="ignore")
+
+
+def _trim_allocators() -> None:
+    gc.collect()
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class _BlasLimit:

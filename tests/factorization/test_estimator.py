@@ -84,8 +84,8 @@ def test_threads_and_two_workers_give_the_same_model(cluster, frame, tmp_path):
 def test_one_worker_gives_it_too(frame):
     with dask.config.set(scheduler="threads"):
         expected = de.MatrixFactorization(6).fit(frame)
-    with local_client(1):
-        assert_same_model(de.MatrixFactorization(6).fit(frame), expected)
+        with local_client(1):
+            assert_same_model(de.MatrixFactorization(6).fit(frame), expected)
 
 
 def test_another_shard_count_differs_only_by_rounding(frame):
@@ -138,7 +138,7 @@ def test_with_little_memory_shards_are_read_and_users_solved_again_with_the_same
 def test_what_cannot_fit_is_refused_with_the_numbers(monkeypatch):
     wide = pd.DataFrame({"user": np.arange(100_000), "item": 0, "rating": 1.0})
     monkeypatch.setattr(memory, "capacity", lambda: Capacity(2, 2, 1, 500_000_000))
-    with pytest.raises(de.ResourceError, match=r"100,000 users.*rank 1000.*0\.50 GB.*Lower the rank"):
+    with pytest.raises(de.ResourceError, match=r"100,000 users.*rank 1000.*0\.40 GB.*Lower the rank"):
         de.MatrixFactorization(1000).fit(wide)
 
 
