@@ -32,7 +32,9 @@ def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
     # In a model of integer ids, the text "7" is the user 7.
     new_ids = newcomers.ids.values if users.ids.is_text else integers_if_plain(newcomers.ids.values)
     ids = IdTable.of(
-        merge_tallies([sorted_tally(part, np.ones(len(part)))[0] for part in (users.ids.values, new_ids)])
+        merge_tallies(
+            [sorted_tally(part, np.ones(len(part), int))[0] for part in (users.ids.values, new_ids)]
+        )
     )
     merged = FactorBlock.zeros(len(ids), users.rank, users.dtype)
     for part_ids, part in ((users.ids.values, users.whole()), (new_ids, FactorBlock.joined(solved))):
