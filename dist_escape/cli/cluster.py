@@ -23,6 +23,11 @@ import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
 """
+# The driver reports a task's error, once.
+_LEAVE_ERRORS_TO_THE_DRIVER = """
+import logging
+logging.getLogger("distributed.worker").addFilter(lambda record: "Compute Failed" not in str(record.msg))
+"""
 
 _LOCAL_SETTINGS = {
     # By default the cluster closes for good a nanny whose new worker is not up 15 s after the old one died.
@@ -90,7 +95,11 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
         # A preload, so that it also reaches the worker that replaces a dead one.
-        preload=[*dask.config.get("distributed.worker.preload"), _LEAVE_SIGNALS_TO_THE_DRIVER],
+        preload=[
+            *dask.config.get("distributed.worker.preload"),
+            _LEAVE_SIGNALS_TO_THE_DRIVER,
+            _LEAVE_ERRORS_TO_THE_DRIVER,
+        ],
     )
     with (
         dask.config.set(_LOCAL_SETTINGS | ({} if memory_limit else _REUSE_MEMORY)),

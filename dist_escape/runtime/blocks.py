@@ -15,7 +15,7 @@ import dask.threaded
 import numpy as np
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
-from dist_escape.runtime.scheduler import current_client, single_threaded_blas, worker_slots
+from dist_escape.runtime.scheduler import current_client, single_threaded_blas
 
 T = TypeVar("T", covariant=True)
 R = TypeVar("R")
@@ -149,20 +149,14 @@ def evaluate(
     if client is None:
         held, values = _run_on_threads(graph, kept, fetched, on_block)
     else:
-        with dask.annotate(**_homes(client, graph) if pinned else {}):
+        from dist_escape.runtime.pinning import homes
+
+        with dask.annotate(**homes(client, graph) if pinned else {}):
             held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
     return (
         [Blocks(blocks.name, blocks.size, {key: held[key] for key in blocks.keys}) for blocks in keep],
         [[values[key] for key in blocks.keys] for blocks in fetch],
     )
-
-
-def _homes(client: Any, graph: dict[Any, Any]) -> dict[str, Any]:
-    slots = worker_slots(client)
-    if not slots:
-        return {}
-    # Only a preference, so that the tasks of a dead worker run elsewhere.
-    return {"workers": {key: slots[key[1] % len(slots)] for key in graph}.get, "allow_other_workers": True}
 
 
 def _run_on_threads(

@@ -1,13 +1,10 @@
 """What the work runs on: the current Dask client, or threads in this process."""
 
 import ctypes
-import functools
 import gc
 import platform
 import sys
 import threading
-import time
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,7 +20,6 @@ from dist_escape.errors import ResourceError
 
 # An adaptive cluster or a batch queue may take this long to supply its first worker.
 _WORKER_WAIT = "600s"
-_SLOTS_FRESH_SECONDS = 2
 # Python with Dask, numba, pandas and Arrow loaded.
 IDLE_PROCESS_BYTES = 300_000_000
 
@@ -61,20 +57,6 @@ def capacity() -> Capacity:
     threads = [worker["nthreads"] for worker in workers]
     memory = min(worker["memory_limit"] or local_memory() for worker in workers)
     return Capacity(len(workers), sum(threads), max(threads), memory)
-
-
-def worker_slots(client: Any) -> list[str]:
-    """Each worker's address once per thread, dealt out in turns. It may be a few seconds old."""
-    return _slots_at(weakref.ref(client), int(time.monotonic() // _SLOTS_FRESH_SECONDS))
-
-
-@functools.lru_cache(maxsize=1)
-def _slots_at(client: Any, _period: int) -> list[str]:
-    threads = sorted(client().nthreads().items())
-    return [
-        address
-        for _, address in sorted((turn, address) for address, count in threads for turn in range(count))
-    ]
 
 
 def _wait_for_a_worker(client: Any) -> None:

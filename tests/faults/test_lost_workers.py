@@ -32,7 +32,8 @@ def _own_client():
 @pytest.fixture
 def client(_own_client):
     """A cluster whose workers may be killed. Their nannies replace them."""
-    yield _own_client
+    with dask.config.set(scheduler="dask.distributed"):
+        yield _own_client
     _own_client.cluster.scale(2)
     wait_until(lambda: len(_own_client.nthreads()) == 2, "there are two workers again")
 
@@ -85,6 +86,15 @@ def test_a_worker_killed_and_one_added_change_nothing(client, store):
     model = estimator(16).fit(store, callback=disturb)
     assert len(joined) == 2
     assert_same_model(model, undisturbed(store, 16))
+
+
+def test_a_fit_carries_on_after_a_time_without_any_worker(client, store):
+    def disturb(step):
+        if step.sweep == 3 and step.search != "rebalance":
+            for pid in client.run(os.getpid).values():
+                os.kill(pid, signal.SIGKILL)
+
+    assert_same_model(estimator(6).fit(store, callback=disturb), undisturbed(store, 6))
 
 
 def test_what_a_killed_worker_held_comes_back_from_the_newest_checkpoint(client, tmp_path):
