@@ -1,6 +1,6 @@
 """20 million synthetic ratings at rank 32: threads, one and two workers, and Spark ALS.
 
-python -m benchmarks.cluster [--no-spark]
+python -m benchmarks.cluster [--only workers|spark]
 
 Everyone starts from the same Parquet files, with processes already running and warm. Install a system
 OpenBLAS (libopenblas0-serial on Debian), or Spark falls back on Java for its linear algebra.
@@ -12,6 +12,7 @@ import statistics
 import tempfile
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,20 +38,20 @@ def write_split(folder: Path) -> pd.DataFrame:
     return pd.concat(held_out, ignore_index=True)
 
 
-def ingest_and_fit(folder: Path, sweeps: int, lam: float | str) -> tuple[float, float]:
+def ingest_and_fit(folder: Path, sweeps: int, setting: dict[str, Any]) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         ingest_seconds, ratings = timed(lambda: de.ingest(folder, Path(scratch, "store")))
         return ingest_seconds, timed(
-            lambda: de.MatrixFactorization(RANK, lam, max_sweeps=sweeps, tol=0).fit(ratings)
+            lambda: de.MatrixFactorization(RANK, max_sweeps=sweeps, tol=0, **setting).fit(ratings)
         )[0]
 
 
 def median_times(
-    where: AbstractContextManager, folder: Path, sweeps: int, lam: float | str = "auto"
+    where: AbstractContextManager, folder: Path, sweeps: int, **setting: Any
 ) -> tuple[float, float]:
     with where:
         de.MatrixFactorization(max_sweeps=3).fit(de.ingest([next(folder.iterdir())] * 3))
-        runs = [ingest_and_fit(folder, sweeps, lam) for _ in range(REPEATS)]
+        runs = [ingest_and_fit(folder, sweeps, setting) for _ in range(REPEATS)]
     return statistics.median(run[0] for run in runs), statistics.median(run[1] for run in runs)
 
 
@@ -103,16 +104,27 @@ def against_spark(folder: Path, test: pd.DataFrame) -> None:
     goal = rmse(predictions, frame, test)
     # Our lam is tuned as Spark's was: the fewest sweeps to the goal, or else the lowest error.
     trials = []
-    for our_lam in (0.4, 0.6, 0.8, "auto"):
-        model = de.MatrixFactorization(RANK, our_lam, max_sweeps=SWEEPS)
+    for penalty, our_lam in (
+        ("count", 0.05),
+        ("count", 0.06),
+        ("sqrt", 0.95),
+        ("sqrt", 1.05),
+        ("sqrt", "auto"),
+    ):
+        model = de.MatrixFactorization(RANK, our_lam, penalty, max_sweeps=SWEEPS)
         model.fit(ratings, validation=test, callback=lambda step: bool(step.validation_rmse <= goal))
         error = model.history_["validation_rmse"].iloc[-1]
-        trials.append((max(error, goal), model.n_sweeps_, error, our_lam))
-    _, sweeps, error, our_lam = min(trials, key=lambda trial: trial[:3])
-    seconds = sum(median_times(local_client(2, threads=1), folder, sweeps, our_lam))
+        trials.append((max(error, goal), model.n_sweeps_, error, our_lam, penalty))
+    _, sweeps, error, our_lam, penalty = min(trials, key=lambda trial: trial[:3])
+    seconds = sum(median_times(local_client(2, threads=1), folder, sweeps, lam=our_lam, penalty=penalty))
     reached = "" if error <= goal else " (not reached)"
     rows = [
-        ("dist_escape, two workers", f"lam {our_lam}, {sweeps} sweeps", f"{error:.4f}{reached}", seconds),
+        (
+            "dist_escape, two workers",
+            f"{penalty} penalty, lam {our_lam}, {sweeps} sweeps",
+            f"{error:.4f}{reached}",
+            seconds,
+        ),
         ("Spark ALS, local[2]", f"lam {lam}, {SPARK_ITERATIONS} iterations", f"{goal:.4f}", spark_seconds),
     ]
     print_table(
@@ -123,28 +135,33 @@ def against_spark(folder: Path, test: pd.DataFrame) -> None:
     print(f"With lam auto, the test RMSE is {trials[-1][2]:.4f} after {trials[-1][1]} sweeps.")
 
 
+def against_threads(folder: Path) -> None:
+    places = {
+        "threads": nullcontext(),
+        "one worker": local_client(1, threads=1),
+        "two workers": local_client(2, threads=1),
+    }
+    times = {name: median_times(where, folder, SWEEPS) for name, where in places.items()}
+    rows = [[name, *(f"{t:.2f}" for t in (*pair, sum(pair)))] for name, pair in times.items()]
+    for slower, faster in (("one worker", "two workers"), ("two workers", "threads")):
+        pairs = zip(*((*times[name], sum(times[name])) for name in (slower, faster)), strict=True)
+        rows.append([f"{slower} / {faster}", *(f"{a / b:.2f}" for a, b in pairs)])
+    print_table(
+        f"Seconds, medians of {REPEATS}", ["", "ingest to a store", f"fit, {SWEEPS} sweeps", "both"], rows
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-spark", action="store_true")
-    options = parser.parse_args()
+    parser.add_argument("--only", choices=["workers", "spark"])
+    only = parser.parse_args().only
     print_machine()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "train")
         test = write_split(folder)
-        places = {
-            "threads": nullcontext(),
-            "one worker": local_client(1, threads=1),
-            "two workers": local_client(2, threads=1),
-        }
-        times = {name: median_times(where, folder, SWEEPS) for name, where in places.items()}
-        rows = [[name, *(f"{t:.2f}" for t in (*pair, sum(pair)))] for name, pair in times.items()]
-        for slower, faster in (("one worker", "two workers"), ("two workers", "threads")):
-            pairs = zip(*((*times[name], sum(times[name])) for name in (slower, faster)), strict=True)
-            rows.append([f"{slower} / {faster}", *(f"{a / b:.2f}" for a, b in pairs)])
-        print_table(
-            f"Seconds, medians of {REPEATS}", ["", "ingest to a store", f"fit, {SWEEPS} sweeps", "both"], rows
-        )
-        if not options.no_spark:
+        if only != "spark":
+            against_threads(folder)
+        if only != "workers":
             against_spark(folder, test)
 
 

@@ -24,7 +24,10 @@ def _slots(client: Any, _period: int) -> list[str]:
     """Each worker's address once per thread, dealt out in turns."""
     client().register_plugin(_ForgetLostHomes())
     threads = client().nthreads().items()
-    return [address for _, address in sorted((turn, address) for address, count in threads for turn in range(count))]
+    return [
+        address
+        for _, address in sorted((turn, address) for address, count in threads for turn in range(count))
+    ]
 
 
 class _ForgetLostHomes(SchedulerPlugin):
