@@ -14,7 +14,7 @@ from dist_escape.tables.table import Table, find_column, is_unnamed, listed, sho
 
 Column = str | int
 ROLES = ("user", "item", "rating", "timestamp")
-IGNORE_TIME = "timestamp=False (--timestamp none)"
+IGNORE_TIME = "timestamp=False (--no-timestamp)"
 
 
 def _ids(nouns: str) -> str:

@@ -51,6 +51,13 @@ def test_ingest_says_what_it_understood(tmp_path):
     assert said.items() <= facts("info", tmp_path / "store", "--verify").items()
 
 
+def test_the_flag_that_a_bad_time_suggests_settles_it(tmp_path):
+    (tmp_path / "r.csv").write_text("user,item,rating,timestamp\n1,1,4,noon\n1,2,3,dusk\n")
+    command = ("ingest", tmp_path / "r.csv", tmp_path / "store")
+    assert "--no-timestamp" in run(*command, status=2).stderr
+    assert facts(*command, "--no-timestamp")["n_ratings"] == 2
+
+
 def test_fit_gives_what_python_gives_from_a_file_and_from_a_store():
     train, test = de.open_ratings("store").split(0.1)
     model = de.MatrixFactorization(3, 0.3).fit(train)
