@@ -6,6 +6,7 @@ import click
 
 from dist_escape.cli.options import (
     NumberList,
+    check_output,
     checkpoint_option,
     cluster_options,
     emit,
@@ -94,12 +95,14 @@ def fit(
     """Factorize a ratings file or store."""
     import dist_escape as de
     from dist_escape.cli.serving import load_factorization
+    from dist_escape.factorization.saving import KIND
 
     model = de.MatrixFactorization(random_state=seed, **parameters)
     settings = model._settings()
     if settings.patience and not validation_fraction:
         raise InputError("--patience stops on the validation error. Add --validation-fraction.")
-    _check_output(out, overwrite, settings.checkpoint)
+    if out is not None:
+        check_output(out, KIND, overwrite, parameters["checkpoint"])
     earlier = load_factorization(init) if init else None
     train, test = _held_out(read_ratings(source, reading), test_fraction, seed)
     train, validation = _held_out(train, validation_fraction, seed)
@@ -127,10 +130,12 @@ def tune(
 ) -> None:
     """Choose lam and rank by cross-validation, then fit."""
     import dist_escape as de
+    from dist_escape.factorization.saving import KIND
 
     model = de.MatrixFactorizationCV(cv=folds, random_state=seed, **parameters)
     model._plan()
-    _check_output(out, overwrite)
+    if out is not None:
+        check_output(out, KIND, overwrite, None)
     train, test = _held_out(read_ratings(source, reading), test_fraction, seed)
     model.fit(train)
     grid = model.cv_results_.groupby(["rank", "lam"], as_index=False)[["rmse", "mae"]].mean()
@@ -140,18 +145,6 @@ def tune(
     else:
         click.echo(f"{grid.to_string(index=False, float_format='{:.4f}'.format)}\n")
     emit(result, as_json)
-
-
-def _check_output(out: str | None, overwrite: bool, checkpoint: Any = None) -> None:
-    """Before the fit, not after it."""
-    from dist_escape.factorization.saving import KIND
-    from dist_escape.runtime.archive import check_writable
-    from dist_escape.runtime.location import Location
-
-    if out is not None:
-        if Location.of(out) == checkpoint:
-            raise InputError("--out and --checkpoint name the same path. Give each its own.")
-        check_writable(Location.of(out), KIND, overwrite)
 
 
 def _held_out(ratings: Any, fraction: float | None, seed: int) -> tuple[Any, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from dist_escape.cli.cluster import connected
+from dist_escape.errors import InputError
 
 Command = Callable[..., Any]
 
@@ -76,6 +77,16 @@ class NumberList(click.ParamType):
             return [self._number(part) for part in value.split(",")]
         except ValueError:
             self.fail(f"{value!r} is not a list of numbers such as 5,10,20.", param, ctx)
+
+
+def check_output(out: str, kind: str, overwrite: bool, checkpoint: str | None) -> None:
+    """Refuse before the fit a model path that saving would refuse after it."""
+    from dist_escape.runtime.archive import check_writable
+    from dist_escape.runtime.location import Location
+
+    if checkpoint and Location.of(out) == Location.of(checkpoint):
+        raise InputError("--out and --checkpoint name the same path. Give each its own.")
+    check_writable(Location.of(out), kind, overwrite)
 
 
 def emit(result: dict[str, Any], as_json: bool) -> None:

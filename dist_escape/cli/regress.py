@@ -10,6 +10,7 @@ from click.core import ParameterSource
 
 from dist_escape.cli.options import (
     NumberList,
+    check_output,
     checkpoint_option,
     cluster_options,
     emit,
@@ -80,14 +81,11 @@ def regress(
     TABLE is a file of numbers, or a 2-D array whose path ends in .zarr and is read block by block.
     A COLUMN is a name or a position counted from 0.
     """
-    from dist_escape.runtime.archive import check_writable
     from dist_escape.runtime.location import Location
 
     model = _estimator(**settings)
     if out:
-        if settings["checkpoint"] and Location.of(out) == Location.of(settings["checkpoint"]):
-            raise InputError("--out and --checkpoint name the same path. Give each its own.")
-        check_writable(Location.of(out), model._KIND, overwrite)
+        check_output(out, model._KIND, overwrite, settings["checkpoint"])
     frame, name_of = _read(table, options, drop)
     target, weight = name_of(target), weight and name_of(weight)
     if target == weight:
