@@ -18,7 +18,7 @@ import dist_escape as de
 from benchmarks.common import print_machine, print_table, timed
 from dist_escape.cli.cluster import local_client
 from dist_escape.factorization.memory import project
-from dist_escape.runtime.scheduler import capacity
+from dist_escape.runtime.workers import capacity
 
 CASES: dict[str, dict[str, Any]] = {
     "1M": {"n_ratings": 10**6, "n_users": 48_000, "n_items": 1_800},

@@ -6,13 +6,14 @@ The names in `__all__` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use: the command line must start without numba, Dask or scikit-learn.
 _HOMES = {
     "InputError": "errors",
     "ResourceError": "errors",
     "StoreError": "errors",
+    "TransientError": "errors",
     "Problem": "core.protocols",
     "Search": "core.protocols",
     "Step": "core.protocols",

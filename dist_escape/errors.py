@@ -1,4 +1,4 @@
-"""The errors that users can mend. Each message names the cause and the remedy."""
+"""The errors that users can act on. Each message names the cause and the remedy."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,23 @@ class StoreError(InputError):
 
 class ResourceError(InputError):
     """The work cannot run on these workers: too little memory, or another version."""
+
+
+class TransientError(Exception):
+    """A fault outside the call, such as an outage, outlasted the retries. The same call may succeed later."""
+
+
+class StorageError(StoreError, OSError):
+    """A file system refused an operation."""
+
+
+class StorageOutage(TransientError, StorageError):
+    """A file system is out of reach, or full."""
+
+
+class ClusterOutage(TransientError, ResourceError):
+    """The scheduler or its workers did not come in time."""
+
+
+class OutOfSightError(StoreError):
+    """A worker does not see the files that the driver sees."""

@@ -16,7 +16,9 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
         from dist_escape.regression.saving import load_archive
 
         return load_archive(archive)
-    remedy = "Open it with open_ratings." if archive.kind == "ratings" else "Give the path of a saved model."
+    remedy = "Give the path of a saved model." + " In Python, open_ratings opens a store." * (
+        archive.kind == "ratings"
+    )
     raise StoreError(f"{archive.location} holds {archive.kind!r}, which is not a model. {remedy}")
 
 

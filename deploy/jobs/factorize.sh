@@ -22,8 +22,14 @@ if (($#)); then shift; fi
 # Named after its source, so that a job given other files never fits the store of an earlier one.
 store=$work/store-$(printf '%s\0' "${reading[@]}" | cksum | cut -d' ' -f1)
 
-if dist-escape info "$store" >/dev/null 2>&1; then
+status=0
+answer=$(dist-escape info "$store" 2>&1) || status=$?
+if ((status == 0)); then
   echo "the ratings are already ingested" >&2
+elif ((status != 2)); then
+  # An outage says nothing of whether the store is there.
+  echo "$answer" >&2
+  exit "$status"
 else
   # In the background, because bash holds a trap back until a foreground command ends.
   dist-escape ingest "${reading[@]}" "$store" >&2 &

@@ -10,14 +10,23 @@ import traceback
 
 import dask_mpi
 from distributed import Client, Scheduler
+from distributed.system import MEMORY_LIMIT
 from driver import HTTP_ADDRESS, STOP_SIGNALS, parse_with_command, quieten_dask, run_driver
 from mpi4py import MPI
+
+
+def share_of_the_node() -> int:
+    """Dask's own share goes by the cores that a process may use, so a rank bound to its own would claim everything."""
+    ranks = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+    return MEMORY_LIMIT // ranks
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1, help="of each worker")
-    parser.add_argument("--memory-limit", default="auto", help="of each worker, such as 4GB")
+    parser.add_argument(
+        "--memory-limit", default="auto", help="of each worker, such as 4GB (default: its share)"
+    )
     arguments = parse_with_command(parser)
     quieten_dask()
     workers = MPI.COMM_WORLD.Get_size() - 2
@@ -34,7 +43,7 @@ def main() -> int:
         interface=arguments.interface,
         protocol="tls",
         nthreads=arguments.threads,
-        memory_limit=arguments.memory_limit,
+        memory_limit=share_of_the_node() if arguments.memory_limit == "auto" else arguments.memory_limit,
         dashboard=False,
         dashboard_address=HTTP_ADDRESS,
         worker_options={"dashboard_address": HTTP_ADDRESS},

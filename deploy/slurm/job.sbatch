@@ -4,10 +4,12 @@
 #   sbatch [SBATCH OPTIONS] job.sbatch COMMAND...
 #
 # Submit from a folder that all nodes share, with the Python environment active. Shortly before the time
-# limit COMMAND gets SIGTERM and the job queues itself again, so COMMAND must be safe to repeat.
+# limit COMMAND gets SIGTERM and the job queues itself again, as it does when COMMAND ends with status 1
+# (an outage, or a lost cluster). So COMMAND must be safe to repeat.
 #
 #   NETWORK_INTERFACE  such as ib0. Default: the address of each node's host name.
 #   MAX_RESTARTS       how often the job may queue itself again. Default: 20.
+#   MAX_RETRIES        how many of these restarts may follow status 1. Default: 3.
 #
 #SBATCH --job-name=dist-escape
 #SBATCH --ntasks=2
@@ -28,6 +30,7 @@ fi
 restarts=${SLURM_RESTART_COUNT:-0}
 threads=${SLURM_CPUS_PER_TASK:-1}
 private=$PWD/.dist-escape-$SLURM_JOB_ID
+failures=$private.failures # a line for each, since nothing else outlives a restart
 driver=
 out_of_time=
 
@@ -117,12 +120,18 @@ status=0
 run_driver "$@" || status=$?
 driver=
 
+reason=
 if [[ $out_of_time ]] && ((status == 143)); then
-  if ((restarts < ${MAX_RESTARTS:-20})); then
-    say "out of time, queueing again"
-    scontrol requeue "$SLURM_JOB_ID"
-  else
-    say "out of time, with no restart left. Submit it again to resume."
-  fi
+  reason="out of time"
+elif ((status == 1)); then
+  date >>"$failures"
+  if (($(wc -l <"$failures") <= ${MAX_RETRIES:-3})); then reason="the command failed"; fi
+fi
+if [[ $reason ]] && ((restarts < ${MAX_RESTARTS:-20})); then
+  say "$reason, queueing again"
+  scontrol requeue "$SLURM_JOB_ID"
+else
+  if [[ $reason ]] || ((status == 1)); then say "${reason:-the command failed}, with no restart left. Submit it again to resume."; fi
+  rm -f "$failures"
 fi
 exit "$status"

@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from dist_escape.core.progress import logger
-from dist_escape.errors import InputError, ResourceError
+from dist_escape.errors import ClusterOutage, InputError, ResourceError
 
 _POLL_SECONDS = 0.2
 # A terminal or a batch system signals the whole job, but the last checkpoint needs the workers.
@@ -65,7 +65,10 @@ def connected(
     elif scheduler or scheduler_file:
         count = wait_for_workers or _expected_workers()
         with _remote_client(scheduler, scheduler_file, wait_timeout) as client, _reporting_losses(client):
-            _wait_for_workers(client, count, wait_timeout)
+            from dist_escape.runtime.workers import wait_for_workers as wait
+
+            logger.info("waiting for %d worker(s)", count)
+            wait(client, count, wait_timeout)
             yield
     elif wait_for_workers:
         raise InputError("--wait-for-workers needs a cluster. Add --scheduler or --scheduler-file.")
@@ -159,7 +162,8 @@ def _remote_client(address: str | None, scheduler_file: str | None, timeout: flo
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             hopeless = isinstance(error, FatalCommClosedError | FileNotFoundError | ssl.SSLError)
             if hopeless or not isinstance(error, OSError) or time.monotonic() > deadline:
-                raise ResourceError(
+                is_late = isinstance(error, OSError) and not hopeless
+                raise (ClusterOutage if is_late else ResourceError)(
                     f"Cannot connect to the scheduler at {target}: {str(error).rstrip('.')}. "
                     "Check that it runs, and that both sides have the same TLS settings."
                 ) from None
@@ -173,18 +177,7 @@ def _address_in(scheduler_file: str, deadline: float, timeout: float) -> str:
         with suppress(FileNotFoundError, ValueError, KeyError, TypeError), open(scheduler_file) as file:
             return str(json.load(file)["address"])
         if time.monotonic() > deadline:
-            raise ResourceError(
+            raise ClusterOutage(
                 f"No scheduler wrote {scheduler_file} within {timeout:g} s. Check that it runs."
             )
         time.sleep(_POLL_SECONDS)
-
-
-def _wait_for_workers(client: Any, count: int, timeout: float) -> None:
-    logger.info("waiting for %d worker(s)", count)
-    try:
-        client.wait_for_workers(count, timeout=timeout)
-    except TimeoutError:
-        raise ResourceError(
-            f"{len(client.nthreads())} of {count} workers joined within {timeout:g} s. "
-            "Check their logs, or raise --wait-timeout."
-        ) from None

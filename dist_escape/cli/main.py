@@ -2,13 +2,14 @@
 
 import logging
 import sys
+import warnings
 from importlib import import_module
 from typing import Any
 
 import click
 
 from dist_escape import __version__
-from dist_escape.errors import InputError
+from dist_escape.errors import InputError, TransientError
 
 _HOMES = {
     "demo": "demo",
@@ -26,7 +27,13 @@ _HOMES = {
 }
 
 
+# What the user named cannot be used. Any other failure of the system may pass.
+_WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
+
+
 class _Failure(click.ClickException):
+    """Input that the user must change. Batch recipes give up on this status, and repeat after click's own, 1."""
+
     exit_code = 2
 
 
@@ -41,17 +48,24 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = _log_warning
+                return super().invoke(ctx)
         except click.UsageError as error:
             command = (error.ctx or ctx).command_path
             raise _Failure(f"{error.format_message()} See '{command} --help'.") from None
         except BrokenPipeError:
             raise
         except (InputError, OSError) as error:
-            raise _Failure(str(error)) from None
+            is_input = isinstance(error, (InputError, *_WRONG_PATH)) and not isinstance(error, TransientError)
+            raise (_Failure if is_input else click.ClickException)(str(error)) from None
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)
+
+
+def _log_warning(message: Warning | str, *_: object, **__: object) -> None:
+    logging.getLogger("dist_escape").warning("Warning: %s", message)
 
 
 class _StandardError(logging.Handler):

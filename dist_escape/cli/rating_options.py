@@ -1,13 +1,18 @@
 """The flags that say how to take ratings from a source."""
 
 import functools
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dist_escape.cli.options import Command, stacked
 from dist_escape.cli.read_options import read_options
+from dist_escape.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from dist_escape.ratings.dataset import Ratings
+    from dist_escape.ratings.naming import Reader
 
 
 def column_options(command: Command) -> Command:
@@ -34,12 +39,16 @@ def rating_options(command: Command) -> Command:
             help="What to do with a pair that is rated again.",
         ),
         click.option(
+            "--missing", multiple=True, metavar="VALUE", help='Means "not rated", as 99 may. May be repeated.'
+        ),
+        click.option("--wide", is_flag=True, help="A row for each user, and a column for each item."),
+        click.option(
             "--shards", type=click.IntRange(min=1), metavar="N", help="Shards a side. Default: by size."
         ),
     )
     @functools.wraps(command)
     def with_reading(options: Any, no_timestamp: bool, **arguments: Any) -> Any:
-        flags = ("user", "item", "rating", "timestamp", "duplicates", "shards")
+        flags = ("user", "item", "rating", "timestamp", "duplicates", "missing", "wide", "shards")
         reading = {flag: arguments.pop(flag) for flag in flags} | asdict(options)
         if no_timestamp:
             reading["timestamp"] = False
@@ -48,17 +57,26 @@ def rating_options(command: Command) -> Command:
     return with_reading
 
 
-def read_ratings(source: str, reading: dict[str, Any]) -> Any:
+def reader_for(reading: dict[str, Any], model: Any = None) -> "Reader":
+    """What reads a command's files by these flags, for `model` if there is one."""
+    from dist_escape.ratings.naming import Reader
+
+    names = [field.name for field in fields(ReadOptions)]
+    given = {name: value for name, value in reading.items() if name not in (*names, "duplicates", "shards")}
+    given["options"] = ReadOptions(**{name: reading[name] for name in names})
+    return Reader(given=given) if model is None else model._reader(given)
+
+
+def read_ratings(source: str, reading: dict[str, Any], model: Any = None) -> "Ratings":
     """Open a store or ingest a file in memory, and say on standard error what was understood."""
     from dist_escape.core.progress import logger
-    from dist_escape.ratings.ingest import as_ratings
 
-    ratings = as_ratings(source, **reading)
+    ratings = reader_for(reading, model).ratings(source, None, reading["duplicates"], reading["shards"])
     facts = ratings.describe()
     logger.info(
         "%s", f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items"
     )
-    if "columns" in facts:
+    if "source" in facts:
         columns = ", ".join(f"{role}={name!r}" for role, name in facts["columns"].items())
         rows = f"{facts['repeats']:,} repeats, {facts['rows_skipped']:,} rows skipped"
         logger.info("read as %s; %s; %s", facts["source"], columns, rows)

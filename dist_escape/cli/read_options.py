@@ -20,6 +20,7 @@ def read_options(command: Command) -> Command:
         click.option("--decimal", metavar="MARK", help="Decimal mark: '.' or ','."),
         click.option("--header/--no-header", default=None, help="Whether the first row names the columns."),
         click.option("--skip-rows", type=click.IntRange(min=0), metavar="N", help="Lines above the table."),
+        click.option("--sheet", metavar="NAME", help="Name or 0-based position of a workbook's sheet."),
     )
     @functools.wraps(command)
     def with_options(**arguments: Any) -> Any:

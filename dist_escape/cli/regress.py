@@ -1,7 +1,5 @@
 """`dist-escape regress`: sparse linear regression of one column of a table on the others."""
 
-import logging
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -94,11 +92,7 @@ def regress(
     if not predictors:
         raise InputError(f"No column is left to predict {target!r} from. Check --drop and --delimiter.")
     model.set_params(penalty_factors={name_of(name): 0.0 for name in unpenalized} or None)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: logging.getLogger("dist_escape").warning(
-            "%s", message
-        )
-        model.fit(frame[predictors], frame[target], sample_weight=frame[weight] if weight else None)
+    model.fit(frame[predictors], frame[target], sample_weight=frame[weight] if weight else None)
     if out:
         model.save(out, overwrite=overwrite)
     _report(model, {"target": target} | ({"model": str(Location.of(out))} if out else {}), as_json)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from dist_escape.cli.options import cluster_options, emit, json_option, overwrite_option, stacked
-from dist_escape.cli.rating_options import column_options, rating_options, read_ratings
+from dist_escape.cli.rating_options import column_options, rating_options, read_ratings, reader_for
 from dist_escape.errors import InputError
 
 _count_option = click.option("-n", "--top", "n", type=click.IntRange(min=1), default=10, show_default=True)
@@ -56,10 +56,13 @@ def evaluate(
     """Measure a model on other ratings."""
     if n is None and (exclude or threshold is not None):
         raise InputError("--exclude and --threshold apply to the ranking metrics. Add --top N.")
-    loaded, test = load_factorization(model), read_ratings(ratings, reading)
+    loaded = load_factorization(model)
+    test = read_ratings(ratings, reading, loaded)
     result = loaded.evaluate(test)
     if n:
-        result |= loaded.evaluate_ranking(test, n, exclude and read_ratings(exclude, reading), threshold)
+        result |= loaded.evaluate_ranking(
+            test, n, reader_for(reading, loaded).pair_set(exclude or None), threshold
+        )
     emit(result, as_json)
 
 
@@ -72,17 +75,19 @@ def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading:
     """Predict a rating for each (user, item) row of a file."""
     import pandas as pd
 
-    from dist_escape.factorization.inputs import pair_batches
     from dist_escape.tables import write_table
 
-    fitted = load_factorization(model)._fitted
+    loaded = load_factorization(model)
 
     def frames() -> Iterator[pd.DataFrame]:
-        for users, items in pair_batches(pairs, **reading):
-            predictions = fitted.predict_ids(users, items)
+        for users, items in loaded._reader(reading).pair_batches(pairs):
+            predictions = loaded._fitted.predict_ids(users, items)
             yield pd.DataFrame(
                 {"user": users.to_pandas(), "item": items.to_pandas(), "prediction": predictions}
             )
+
+        # Without rows there is still a header.
+        yield pd.DataFrame(columns=["user", "item", "prediction"])
 
     write_table(frames(), out, overwrite=overwrite)
 
@@ -90,6 +95,7 @@ def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading:
 @click.command()
 @click.argument("model")
 @click.argument("users", nargs=-1)
+@click.option("--users", "users_file", metavar="FILE", help="For the users in this file or store.")
 @click.option("--all", "everyone", is_flag=True, help="For every user of the model.")
 @click.option(
     "--fold-in", metavar="RATINGS", help="For the users of these ratings, whose pairs are left out."
@@ -102,6 +108,7 @@ def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading:
 def recommend(
     model: str,
     users: tuple[str, ...],
+    users_file: str | None,
     everyone: bool,
     fold_in: str | None,
     n: int,
@@ -113,17 +120,21 @@ def recommend(
     """List the best items for some users, or for all."""
     from dist_escape.core.progress import logger
 
-    if bool(users) + everyone + bool(fold_in) != 1:
-        raise InputError("Say for whom: give user ids, or --all, or --fold-in RATINGS.")
+    if bool(users) + bool(users_file) + everyone + bool(fold_in) != 1:
+        raise InputError("Say for whom: give user ids, or --users FILE, or --all, or --fold-in RATINGS.")
     if fold_in and exclude:
         raise InputError("--fold-in leaves out its own ratings. Drop --exclude.")
-    loaded, asked = load_factorization(model), list(users) or None
-    seen = read_ratings(source, reading) if (source := fold_in or exclude) else None
+    loaded = load_factorization(model)
+    asked: Any = list(users) or None
+    reader = reader_for(reading, loaded)
+    if users_file:
+        asked = reader.ids_in_file(users_file, 0).values
+    seen = read_ratings(fold_in, reading, loaded) if fold_in else reader.pair_set(exclude or None)
     if fold_in and seen:
         loaded, asked = loaded.fold_in(seen), seen.user_ids
-    if seen is None:
+    if not (fold_in or exclude):
         logger.info("Items that a user has rated are listed too. --exclude RATINGS leaves them out.")
-    if users and (unseen := int((loaded._fitted.sides[0].ids.find(asked) < 0).sum())):
+    if asked is not None and (unseen := int((loaded._fitted.sides[0].ids.find(asked) < 0).sum())):
         logger.warning("The model does not know %d of these users. They get the best-rated items.", unseen)
     loaded.write_recommendations(out or "-", asked, n, seen, overwrite=overwrite)
 

@@ -6,9 +6,9 @@ from typing import Any, Self
 from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.fitting import Init, fit
-from dist_escape.factorization.inputs import ratings_from
 from dist_escape.factorization.model import FactorModel
 from dist_escape.factorization.settings import Settings
+from dist_escape.ratings.naming import Reader
 from dist_escape.runtime.location import PathLike
 
 
@@ -93,8 +93,9 @@ class MatrixFactorization(FactorModel):
         """
         settings = self._settings()
         start = _checked_init(init, settings.rank)
-        ratings = ratings_from(X, y, self.storage_options)
-        held_out = None if validation is None else ratings_from(validation, None, self.storage_options)
+        ratings = Reader(self.storage_options).ratings(X, y)
+        reader = Reader(self.storage_options, ratings._columns, [side.ids for side in ratings._sides])
+        held_out = None if validation is None else reader.ratings(validation)
         self._result = fit(ratings, settings, start, held_out, callback)
         return self
 

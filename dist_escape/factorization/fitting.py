@@ -12,7 +12,7 @@ import numpy as np
 from dist_escape.core.loop import Loop, Run
 from dist_escape.core.progress import logger, progress
 from dist_escape.core.protocols import Step, search_name
-from dist_escape.errors import InputError, StoreError
+from dist_escape.errors import InputError, OutOfSightError, StoreError
 from dist_escape.factorization import snapshots
 from dist_escape.factorization.auto_lam import automatic_lam
 from dist_escape.factorization.early_stopping import EarlyStopping
@@ -25,12 +25,15 @@ from dist_escape.factorization.settings import Settings
 from dist_escape.factorization.start import fit_biases, given_start, random_start, warm_start
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
-from dist_escape.runtime.archive import Archive
+from dist_escape.runtime.affinity import drop_affinity
+from dist_escape.runtime.archive import Archive, find_archive
 from dist_escape.runtime.arrays import checksum
+from dist_escape.runtime.blas import single_threaded_blas
 from dist_escape.runtime.blocks import Blocks
-from dist_escape.runtime.checkpoint import Checkpoint
-from dist_escape.runtime.scheduler import current_client, release_idle_memory, single_threaded_blas
+from dist_escape.runtime.checkpoint import Checkpoint, warn_of_failed_save
+from dist_escape.runtime.scheduler import current_client
 from dist_escape.runtime.signals import deferred_interrupts
+from dist_escape.runtime.workers import release_idle_memory
 
 Init = Fitted | Sequence[Any] | None
 
@@ -45,7 +48,7 @@ class Outcome:
     history: Sequence[Step]
     sweeps: int
     stop_reason: str
-    training: dict[str, Any]  # the size and fingerprint of the ratings
+    training: dict[str, Any]  # the size, fingerprint and column names of the ratings
 
 
 def fit(
@@ -119,7 +122,6 @@ def _begin(problem: Factorization, settings: Settings, init: Init) -> tuple[Fact
 def _resume(
     problem: Factorization, settings: Settings, saved: Archive, stopping: EarlyStopping | None
 ) -> tuple[Factorization, Settings, Run]:
-    saved.check_workers_see_it()
     run, chosen = snapshots.restore(saved, problem.ratings, stopping), saved.metadata["chosen"]
     if run.sweeps > settings.max_sweeps:
         raise StoreError(
@@ -147,22 +149,27 @@ class _Fit:
         loop = Loop(self.problem, settings.searches, settings.max_sweeps, settings.tol, settings.seed)
         loop.validate = _validator(self.problem, validation) if validation else None
         loop.after_step, loop.after_cycle = self._after_step, self._after_cycle
-        self._steps_saved = len(run.history)
-        self._scratch = snapshots.Scratch(ratings)
+        self._steps_at_cut = len(run.history)
+        self._cutter = snapshots.LineageCutter(self.problem)
         with (
             ExitStack() as cleanup,
             deferred_interrupts(enabled=self.checkpoint is not None) as self._interrupt,
             progress("sweep", settings.max_sweeps) as self._bar,
         ):
-            cleanup.callback(self._scratch.remove)
+            cleanup.callback(self._cutter.close)
             self._bar.advance(run.sweeps, f"rank {settings.rank}, lam {self.problem.terms.lam:.4g}")
             loop.finish(run)
             state = (self.stopping and self.stopping.best) or run.state
             fitted = Fitted.of(self.problem, state)
-            if any(isinstance(side.held, Blocks) for side in fitted.sides):
+            if (client := current_client()) and any(isinstance(side.held, Blocks) for side in fitted.sides):
+                drop_affinity(client)
                 # Factors that stay on the workers are recomputed from the scratch snapshot if one is lost.
                 weakref.finalize(fitted, cleanup.pop_all().close)
-        training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings._fingerprint()}
+        training = {
+            "n_ratings": ratings.n_ratings,
+            "fingerprint": ratings._fingerprint(),
+            "columns": ratings._columns,
+        }
         return Outcome(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
 
     def _after_step(self, run: Run) -> str | None:
@@ -178,29 +185,34 @@ class _Fit:
             run.stop_reason = run.stop_reason or self.stopping.reason(run)
         is_last = run.stop_reason is not None or run.sweeps == self.settings.max_sweeps
         interrupted = self._interrupt.requested
-        if self.checkpoint and (is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0):
+        cut_is_due = not is_last and len(run.history) - self._steps_at_cut >= snapshots.STEPS_BETWEEN_CUTS
+        cut_is_due = cut_is_due and current_client() is not None
+        save_is_due = is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0
+        if self.checkpoint and (save_is_due or cut_is_due):
             self._save(run, self.checkpoint)
-        elif (
-            current_client()
-            and not is_last
-            and len(run.history) - self._steps_saved >= snapshots.STEPS_BETWEEN_CUTS
-        ):
-            self._save(run, self.checkpoint or self._scratch.checkpoint())
+        elif cut_is_due:
+            self._cutter.cut(run, self.stopping)
+            self._steps_at_cut = len(run.history)
         if interrupted:
-            logger.warning("stopped at sweep %d; the same call resumes from the checkpoint", run.sweeps)
+            logger.warning("stopped at sweep %d; the same call resumes from the last checkpoint", run.sweeps)
             self._interrupt.raise_if_requested()
         return None
 
-    def _save(self, run: Run, checkpoint: Checkpoint | None) -> None:
-        self._steps_saved = len(run.history)
-        if checkpoint is None:
-            return
+    def _save(self, run: Run, checkpoint: Checkpoint) -> None:
+        self._steps_at_cut = len(run.history)
         # A fit that a callback stopped is not finished: the same call carries on.
         resumable = replace(run, stop_reason=None) if run.stop_reason == "callback" else run
         chosen = {"lam": self.problem.terms.lam, "seed": self.settings.seed}
-        archive = snapshots.save(checkpoint, self.problem.ratings, resumable, self.stopping, chosen)
-        # Carrying on from the files cuts the lineage, and drops recipes over the files that were just replaced.
-        run.state = snapshots.restore(archive, self.problem.ratings, self.stopping).state
+        try:
+            archive = snapshots.save(checkpoint, self.problem.ratings, resumable, self.stopping, chosen)
+        except StoreError as error:
+            if isinstance(error, OutOfSightError) and not find_archive(checkpoint.location):
+                raise  # a wrong path, which no later save would get past
+            warn_of_failed_save(error)
+            return
+        if current_client():
+            # Carrying on from the files cuts the lineage, and drops recipes over the files that were just replaced.
+            run.state = snapshots.restore(archive, self.problem.ratings, self.stopping).state
 
 
 def _validator(problem: Factorization, validation: Ratings) -> Callable[[State], tuple[float, float]]:

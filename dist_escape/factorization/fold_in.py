@@ -14,6 +14,7 @@ from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies, s
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.ratings.subsets import AmongRows, RowSet
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.workers import check_worker_versions
 
 
 def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
@@ -24,7 +25,7 @@ def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
         raise InputError("None of the rated items is in the model. Check the item ids, or fit again.")
     if not known.all():
         ratings = ratings._subset(AmongRows([RowSet(np.ones(ratings.n_users, bool)), RowSet(known)]), "")
-    ratings._check_workers()
+    check_worker_versions()
     item_rows = Blocks.of([items.ids.find(ratings._sides[ITEMS].ids.values).astype(np.uint32)])
     newcomers = ratings._sides[USERS]
     solved = newcomers.blocks().map(_solve, item_rows.one(), items.blocks().whole(), fitted.terms).compute()

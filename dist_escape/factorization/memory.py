@@ -9,7 +9,14 @@ from dist_escape.factorization.kernels.factors import padded_width
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ShardSource
 from dist_escape.runtime.blocks import Blocks, evaluate
-from dist_escape.runtime.scheduler import IDLE_PROCESS_BYTES, Capacity, capacity, gigabytes, require_memory
+from dist_escape.runtime.workers import (
+    IDLE_PROCESS_BYTES,
+    Capacity,
+    capacity,
+    check_worker_versions,
+    gigabytes,
+    require_memory,
+)
 
 _SHARD_BYTES = 8  # a rating: its column and its value
 _READING_BYTES = 20  # a rating of a shard that is being read and decoded
@@ -64,7 +71,7 @@ def place_shards(
 
     `fits` is how many such fits share the workers at a time.
     """
-    ratings._check_workers()
+    check_worker_versions()
     workers = capacity()
     one = _projection(ratings, rank, dtype, workers)
     projection = Projection(one.factors * fits, one.tasks)

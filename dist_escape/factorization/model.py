@@ -16,17 +16,16 @@ from dist_escape.factorization import ranking
 from dist_escape.factorization.fitted import Fitted
 from dist_escape.factorization.fitting import Outcome
 from dist_escape.factorization.fold_in import fold_in
-from dist_escape.factorization.inputs import ids_from, pairs_from, ratings_from
 from dist_escape.factorization.memory import place_shards
 from dist_escape.factorization.optimality import optimality_gap
 from dist_escape.factorization.problem import Factorization
 from dist_escape.factorization.saving import save_model
 from dist_escape.factorization.scoring import Scorer
-from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.ratings.naming import Reader
 from dist_escape.runtime.credentials import DiscreetEstimator
 from dist_escape.runtime.location import Location, PathLike
-from dist_escape.tables import write_table
+from dist_escape.tables import ReadOptions, write_table
 
 
 class _NotFitted(NotFittedError, InputError):
@@ -126,25 +125,28 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
             "seconds": outcome.history[-1].seconds,
         }
 
-    def predict(self, pairs: Any) -> np.ndarray:
+    def predict(
+        self, pairs: Any, *, user: str | int | None = None, item: str | int | None = None, **read_options: Any
+    ) -> np.ndarray:
         """Ratings for a frame with user and item, or an (n, 2) array, clipped to the training range.
 
-        A pair with an unseen user or item gets the mean plus whichever bias is known.
+        A pair with an unseen user or item gets the mean plus whichever bias is known. Columns may have the
+        names that they had in the fit. `user`, `item` and `read_options` are those of `ingest`.
         """
-        return self._fitted.predict_ids(*pairs_from(pairs, self.storage_options))
+        reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
+        return self._fitted.predict_ids(*reader.pairs(pairs))
 
     def evaluate(self, test: Any, y: Any = None) -> dict[str, float]:
         """{"rmse", "mae", "n", "n_unseen"} on other ratings, given in any form that `fit` takes."""
         fitted = self._fitted
-        scorer = Scorer(
-            ratings_from(test, y, self.storage_options), [side.ids for side in fitted.sides], fitted.output
-        )
+        scorer = Scorer(self._reader().ratings(test, y), [side.ids for side in fitted.sides], fitted.output)
         return scorer([side.blocks() for side in fitted.sides])
 
     def recommend(self, users: Any = None, n: int = 10, exclude: Any = None) -> pd.DataFrame:
         """Each user's `n` best items, leaving out the pairs in `exclude`: user, item, score, rank.
 
         `users=None` is all of them. Scores are not clipped. An unseen user gets the items with the largest biases.
+        `exclude` is anything that names pairs. A sparse matrix is the whole one, or has a row for each of `users`.
         """
         return pd.concat(self._recommendations(users, n, exclude), ignore_index=True)
 
@@ -169,14 +171,14 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
     ) -> dict[str, float]:
         """{"precision", "recall", "ndcg", "n_users"} at `n`. Test ratings from `threshold` up are relevant."""
         threshold = None if threshold is None else check_number("threshold", threshold)
-        test = ratings_from(test, None, self.storage_options)
+        test = self._reader().ratings(test)
         return ranking.ranking_metrics(
-            self._fitted, test, check_integer("n", n, 1), self._excluded(exclude), threshold
+            self._fitted, test, check_integer("n", n, 1), self._reader().pair_set(exclude), threshold
         )
 
     def similar_items(self, items: Any, n: int = 10) -> pd.DataFrame:
         """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank."""
-        return ranking.similar_items(self._fitted, ids_from(items), check_integer("n", n, 1))
+        return ranking.similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1))
 
     def fold_in(self, X: Any, y: Any = None) -> Self:
         """A new model that also knows the users of these ratings. Items stay as they are.
@@ -185,7 +187,7 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         """
         extended = copy.copy(self)
         extended.storage_options = self.storage_options
-        fitted = fold_in(self._fitted, ratings_from(X, y, self.storage_options))
+        fitted = fold_in(self._fitted, replace(self._reader(), fitted_ids=None).ratings(X, y))
         extended._result = replace(self._outcome, fitted=fitted)
         return extended
 
@@ -194,7 +196,7 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
 
         The bound covers models of every rank, so it is small only when the rank does not limit the fit.
         """
-        fitted, ratings = self._fitted, ratings_from(ratings, None, self.storage_options)
+        fitted, ratings = self._fitted, self._reader().ratings(ratings)
         pairs = list(zip(fitted.sides, ratings._sides, strict=True))
         if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
             raise InputError(
@@ -217,10 +219,12 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         return None
 
     def _recommendations(self, users: Any, n: int, exclude: Any) -> Any:
-        asked = self._fitted.sides[USERS].ids if users is None else ids_from(users)
-        return ranking.recommendations(self._fitted, asked, check_integer("n", n, 1), self._excluded(exclude))
+        asked = None if users is None else self._reader().ids(users, USERS)
+        n, seen = check_integer("n", n, 1), self._reader().pair_set(exclude, asked)
+        return ranking.recommendations(
+            self._fitted, self._fitted.sides[USERS].ids if asked is None else asked, n, seen
+        )
 
-    def _excluded(self, exclude: Any) -> Ratings | None:
-        if isinstance(exclude, pd.DataFrame | np.ndarray) and exclude.shape[1:] == (2,):
-            return ratings_from(exclude, np.zeros(len(exclude))) if len(exclude) else None
-        return None if exclude is None else ratings_from(exclude, None, self.storage_options)
+    def _reader(self, given: dict[str, Any] | None = None) -> Reader:
+        ids = [side.ids for side in self._fitted.sides]
+        return Reader(self.storage_options, self._outcome.training.get("columns", {}), ids, given)

@@ -17,7 +17,7 @@ from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.ratings.shard import Shard, offsets_of
 from dist_escape.runtime.blocks import Blocks, Broadcast, call
-from dist_escape.runtime.scheduler import capacity
+from dist_escape.runtime.workers import capacity, check_worker_versions
 
 _MOST_USERS_A_TASK = 20_000
 _MOST_RESULTS_A_TASK = 1_000_000
@@ -27,7 +27,10 @@ def recommendations(
     fitted: Fitted, users: IdTable, n: int, exclude: Ratings | None
 ) -> Iterator[pd.DataFrame]:
     """Frames of user, item, score and rank, in the order of `users`, a batch at a time."""
+    is_unseen = fitted.sides[USERS].ids.find(users.values) < 0
     for rows, (columns, scores) in _in_batches(fitted, users, n, exclude, None, _as_they_are):
+        # As in a prediction: a model without biases has no offset, and would otherwise give a stranger 0.
+        scores = scores + is_unseen[rows, None] * (fitted.output.rating_mean - fitted.output.offset)
         yield _listing(("user", users), rows, ("item", fitted.sides[ITEMS].ids), columns, scores)
 
 
@@ -49,7 +52,9 @@ def similar_items(fitted: Fitted, items: IdTable, n: int) -> pd.DataFrame:
     rows = side.ids.find(items.values)
     if (rows < 0).any():
         unknown = items.values[int(np.argmin(rows))].as_py()
-        raise InputError(f"The model has no item {unknown!r}. Its items are in item_ids_.")
+        raise InputError(
+            f"The model has no item {unknown!r}. Give an item of the ratings that it was fitted to."
+        )
     factors = side.whole().factors
     lengths = np.linalg.norm(factors, axis=1, keepdims=True)
     directions = np.divide(factors, lengths, out=np.zeros_like(factors), where=lengths > 0)
@@ -109,7 +114,6 @@ def _rated_by(
     """A function from a batch of `users` to the task argument that says what they rated."""
     if ratings is None:
         return lambda batch: None
-    ratings._check_workers()
     side = ratings._sides[USERS]
     rows, shards = side.ids.find(users.values), side.blocks().persist()
     item_rows = Blocks.of([fitted.sides[ITEMS].ids.find(ratings._sides[ITEMS].ids.values)]).persist()
@@ -131,6 +135,7 @@ def _in_batches(
     *arguments: Any,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each batch's positions in `users`, with `finish(columns, scores, test ratings, *arguments)`."""
+    check_worker_versions()
     user_side, item_side = fitted.sides
     n, slots = min(n, len(item_side.ids)), capacity().slots
     size = max(1, min(_MOST_USERS_A_TASK, _MOST_RESULTS_A_TASK // n, max(1000, -(-len(users) // slots))))

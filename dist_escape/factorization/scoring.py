@@ -12,13 +12,14 @@ from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.workers import check_worker_versions
 
 
 class Scorer:
     """Held-out ratings, matched once to a model's ids and left with the workers."""
 
     def __init__(self, ratings: Ratings, ids: Sequence[IdTable], output: Output) -> None:
-        ratings._check_workers()
+        check_worker_versions()
         users, items = (table.locate(side.ids) for table, side in zip(ids, ratings._sides, strict=True))
         side = ratings._sides[USERS]
         self._shards = Blocks.of(

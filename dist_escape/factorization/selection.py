@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +15,14 @@ from dist_escape.errors import InputError
 from dist_escape.factorization.auto_lam import automatic_lam
 from dist_escape.factorization.estimator import MatrixFactorization
 from dist_escape.factorization.fitting import fit, problem_of
-from dist_escape.factorization.inputs import ratings_from
 from dist_escape.factorization.memory import fits_at_once, place_shards
 from dist_escape.factorization.model import FactorModel
 from dist_escape.factorization.scoring import Scorer
 from dist_escape.factorization.settings import MAX_RANK, Settings
 from dist_escape.factorization.start import fit_biases
 from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.naming import Reader
+from dist_escape.runtime.scheduler import map_in_threads
 
 _AROUND_AUTOMATIC = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
 _MOST_CANDIDATES = 1000
@@ -84,7 +85,7 @@ class MatrixFactorizationCV(FactorModel):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Takes what `MatrixFactorization.fit` takes."""
         settings, ranks, lams = self._plan()
-        ratings = ratings_from(X, y, self.storage_options)
+        ratings = Reader(self.storage_options).ratings(X, y)
         if lams is None:
             problem = problem_of(ratings, settings)
             centre = automatic_lam(problem, fit_biases(problem, settings.lam_bias)[1])
@@ -150,10 +151,10 @@ def _cross_validate(
     # These threads only submit graphs: while one fold waits for its slowest shard, another fills the gap.
     with (
         progress("cross-validating", folds * len(ranks) * len(lams)) as bar,
-        ThreadPoolExecutor(at_once) as pool,
+        map_in_threads(partial(one_fold, bar=bar), range(folds), at_once) as results,
     ):
         try:
-            rows = [row for fold in pool.map(one_fold, range(folds), [bar] * folds) for row in fold]
+            rows = [row for fold in results for row in fold]
         finally:
             cancelled.set()
     return pd.DataFrame(rows).sort_values(["rank", "lam", "fold"], ignore_index=True)

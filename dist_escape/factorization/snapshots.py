@@ -1,14 +1,10 @@
 """A fit's state in zarr: to resume from, and to let the scheduler forget the tasks that led to it."""
 
-import os
 import uuid
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
-from tempfile import gettempdir
+from dataclasses import asdict, replace
 from typing import Any
 
-import dask
 import numpy as np
 
 from dist_escape.core.loop import Run
@@ -16,14 +12,17 @@ from dist_escape.core.progress import logger
 from dist_escape.core.protocols import Step
 from dist_escape.errors import StoreError
 from dist_escape.factorization.early_stopping import EarlyStopping
+from dist_escape.factorization.fitted import LARGEST_ON_DRIVER
 from dist_escape.factorization.kernels.moments import Moments
-from dist_escape.factorization.problem import State
+from dist_escape.factorization.problem import Factorization, State
 from dist_escape.factorization.stored_factors import read_on_workers, write_on_workers
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.layout import ITEMS, USERS
-from dist_escape.runtime.archive import Archive, blind_workers
+from dist_escape.runtime.archive import Archive
+from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.checkpoint import Checkpoint
-from dist_escape.runtime.location import Location
+from dist_escape.runtime.retries import without_retries
+from dist_escape.runtime.scheduler import current_client
 
 KIND = "checkpoint-factorization"
 VERSION = 1
@@ -61,13 +60,14 @@ def save(
 
 
 def restore(archive: Archive, ratings: Ratings, stopping: EarlyStopping | None) -> Run:
-    """The saved run, whose factors the workers read when they need them. Also refills `stopping`."""
+    """The saved run, whose factors a cluster's workers read when they need them. Also refills `stopping`."""
     saved = archive.metadata
 
     def read(name: str, side: int) -> Any:
         if f"{name}.0" not in archive.records:
             return None
-        return read_on_workers(archive, name, saved["bounds"][side], ratings._sides[side].bounds)
+        blocks = read_on_workers(archive, name, saved["bounds"][side], ratings._sides[side].bounds)
+        return blocks if current_client() else blocks.persist()
 
     if stopping and "best" in saved:
         objective, stopping.best_rmse, stopping.best_sweep = saved["best"]
@@ -82,39 +82,46 @@ def restore(archive: Archive, ratings: Ratings, stopping: EarlyStopping | None) 
     return Run(state, history=history, **{field: saved[field] for field in _RUN_FIELDS})
 
 
-class Scratch:
-    """A temporary checkpoint in a folder that all workers share, looked for when it is first needed."""
+class LineageCutter:
+    """Lets the scheduler forget the tasks behind a state, in a fit that has no checkpoint.
 
-    def __init__(self, ratings: Ratings) -> None:
-        name = f"dist-escape-{uuid.uuid4().hex}"
-        folder = dask.config.get("temporary-directory", None) or gettempdir()
-        self._candidates = [Location.of(os.path.join(folder, name))]
-        if store := ratings._archive and ratings._archive.location:
-            self._candidates.append(Location(f"{store.url}.{name}", store.storage_options))
-        self._found: Sequence[Checkpoint] | None = None
+    Small factors pass through the driver. Large ones pass through a folder inside the store, which is the
+    only place that every worker must see, whenever it joins.
+    """
 
-    def checkpoint(self) -> Checkpoint | None:
-        if self._found is None:
-            shared = next(filter(_is_shared, self._candidates), None)
-            self._found = [Checkpoint(shared, KIND, VERSION, {})] if shared else []
-            if not shared:
+    def __init__(self, problem: Factorization) -> None:
+        self._ratings = ratings = problem.ratings
+        size = (ratings.n_users + 2 * ratings.n_items) * (problem.rank + 1) * problem.dtype.itemsize
+        self._scratch = None
+        if ratings._archive and size > LARGEST_ON_DRIVER:
+            folder = ratings._archive.location / f"scratch-{uuid.uuid4().hex}"
+            self._scratch = Checkpoint(folder, KIND, VERSION, {})
+        self._has_failed = False
+
+    def cut(self, run: Run, stopping: EarlyStopping | None) -> None:
+        if self._scratch is None:
+            run.state = _through_the_driver(run.state)
+            if stopping and stopping.best:
+                stopping.best = _through_the_driver(stopping.best)
+            return
+        try:
+            archive = save(self._scratch, self._ratings, run, stopping, {})
+        except StoreError as error:
+            if not self._has_failed:
                 logger.warning(
-                    "The workers share no writable folder, so the scheduler keeps every task of this fit. "
-                    "Give a checkpoint path to bound that."
+                    "The scheduler keeps every task of this fit; a checkpoint bounds that. %s", error
                 )
-        return next(iter(self._found), None)
+            self._has_failed = True
+        else:
+            run.state = restore(archive, self._ratings, stopping).state
 
-    def remove(self) -> None:
-        for checkpoint in self._found or ():
-            with suppress(OSError):
-                checkpoint.location.remove()
+    def close(self) -> None:
+        if self._scratch:
+            with without_retries(), suppress(StoreError):
+                self._scratch.location.remove()
 
 
-def _is_shared(place: Location) -> bool:
-    try:
-        (place / "probe").write_bytes(b"")
-        shared = not blind_workers(place / "probe")
-        place.remove()
-    except (OSError, StoreError):
-        return False
-    return shared
+def _through_the_driver(state: State) -> State:
+    held = [*state.sides, *([state.previous_items] if state.previous_items else [])]
+    users, items, *previous = (Blocks.of(blocks, "factors") for blocks in evaluate(fetch=held)[1])
+    return replace(state, sides=(users, items), previous_items=next(iter(previous), None))

@@ -17,7 +17,6 @@ def write_block(block: FactorBlock, index: int, stage: Stage, name: str) -> dict
 
 
 def write_on_workers(stage: Stage, named: dict[str, Blocks[FactorBlock]]) -> dict[str, Record]:
-    stage.check_workers_see_it()
     writes = [
         Blocks.from_calls(
             write_block, [(blocks.one(index), index, stage, name) for index in range(len(blocks))]

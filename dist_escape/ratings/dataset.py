@@ -15,7 +15,7 @@ from dist_escape.ratings.subsets import RandomShare, Rule, dense_core, subset
 from dist_escape.runtime.archive import Archive, open_archive, staged
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.location import Location, PathLike
-from dist_escape.runtime.scheduler import check_worker_versions, local_memory, require_memory
+from dist_escape.runtime.workers import check_worker_versions, local_memory, require_memory
 
 _FRAME_BYTES_PER_RATING = 60
 
@@ -99,7 +99,7 @@ class Ratings:
     def dense_subset(self, min_per_user: int = 55, min_per_item: int = 24) -> "Ratings":
         """The largest subset in which every user and every item has at least so many ratings."""
         least = check_integer("min_per_user", min_per_user), check_integer("min_per_item", min_per_item)
-        self._check_workers()
+        check_worker_versions()
         return self._subset(
             dense_core(self._sides, (max(least[0], 1), max(least[1], 1))),
             f"No ratings are left with {least[0]} per user and {least[1]} per item. Ask for fewer.",
@@ -109,10 +109,9 @@ class Ratings:
         self, store: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> "Ratings":
         """Write these ratings as a store of their own, and return that store."""
-        self._check_workers()
+        check_worker_versions()
         location = Location.of(store, storage_options)
         with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
-            stage.check_workers_see_it()
             calls = [
                 (source, stage, side, index)
                 for side in (USERS, ITEMS)
@@ -125,7 +124,7 @@ class Ratings:
             )
 
     def _split(self, seed: int, low: float, high: float) -> tuple["Ratings", "Ratings"]:
-        self._check_workers()
+        check_worker_versions()
         # Salted, so that a split of a split with the same seed is independent of the first.
         seed = int(np.random.SeedSequence([seed, self.n_ratings]).generate_state(1)[0])
         train, test = (
@@ -139,12 +138,13 @@ class Ratings:
         return train, test
 
     def _subset(self, rule: Rule, if_empty: str) -> "Ratings":
-        return Ratings(*subset(self._sides, rule, if_empty), {}, self._archive)
+        report = {"columns": self._columns} if self._columns else {}
+        return Ratings(*subset(self._sides, rule, if_empty), report, self._archive)
 
-    def _check_workers(self) -> None:
-        check_worker_versions()
-        if self._archive:
-            self._archive.check_workers_see_it()
+    @property
+    def _columns(self) -> dict[str, str]:
+        """What the source called the user, the item and the rating."""
+        return dict(self._report.get("columns", {}))
 
     def _fingerprint(self) -> str:
         """The same for the same ratings, however they were read or sharded."""

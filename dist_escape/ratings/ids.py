@@ -1,7 +1,9 @@
 """Id tables: the users' own ids on one side, dense indices on the other."""
 
 import functools
+import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +15,16 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.ratings.kernels import merge_text, place_text
 from dist_escape.runtime.arrays import checksum
+from dist_escape.tables.cells import from_pandas, plain
+from dist_escape.tables.table import shown
 
 # The one way in which an integer prints. "007" and "+7" are other ids than 7.
 _PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
 _TEXT = pa.large_string()
+# The zeros with which a float, a database's decimal or a time fills up its fraction.
+_ZERO_FRACTION = r"(^-?\d+|:\d\d)\.0+($|Z$|[-+]\d{4}$)"
+_TRAILING_ZEROS = r"((?:^-?\d+|:\d\d)\.\d*[1-9])0+($|Z$|[-+]\d{4}$)"
+_FRACTION = r"^-?\d+\.(\d+)$|:\d\d\.(\d+)(?:Z|[-+]\d{4})?$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +60,32 @@ class IdTable:
         return self if keep.all() else IdTable(self.values.filter(keep))
 
     def find(self, ids: Any) -> np.ndarray:
-        """The index of each id, or -1. The integer 1 and the text "1" are one id."""
+        """The index of each id, or -1. The integer 1 and the text "1" are one id.
+
+        So is "1.0", unless the table has an id of exactly that spelling.
+        """
         asked = as_ids(ids)
+        rows = self._find_exactly(asked)
+        missed = np.flatnonzero(rows < 0)
+        if len(missed) and self._unpadded is not None:
+            rows[missed] = self._unpadded._find_exactly(
+                _without_trailing_zeros(asked.take(missed).cast(_TEXT))
+            )
+        elif len(missed) and asked.type == _TEXT and pc.any(pc.match_substring(asked, ".0")).as_py():
+            rows[missed] = self._find_exactly(_without_zero_fraction(asked.take(missed)))
+        return rows
+
+    @functools.cached_property
+    def _unpadded(self) -> "IdTable | None":
+        """If all ids are text with a fraction of one length, as times are: the same without trailing zeros."""
+        fraction = re.search(_FRACTION, self.values[-1].as_py()) if self.is_text and len(self) else None
+        if fraction is None:
+            return None
+        pattern = rf"\.\d{{{len(fraction[1] or fraction[2])}}}(Z|[-+]\d{{4}})?$|^0E-\d+$"
+        is_fixed = pc.all(pc.match_substring_regex(self.values, pattern)).as_py()
+        return IdTable(_without_trailing_zeros(self.values)) if is_fixed else None
+
+    def _find_exactly(self, asked: pa.Array) -> np.ndarray:
         if not self.is_text:
             numbers, usable = _integers_among(asked)
             positions = np.minimum(np.searchsorted(self.array, numbers), len(self) - 1)
@@ -67,7 +99,7 @@ class IdTable:
 
     def locate(self, other: "IdTable") -> np.ndarray:
         """`find` for all ids of another table. As both are sorted, text needs no hashing."""
-        if not (self.is_text and other.is_text):
+        if not (self.is_text and other.is_text and self._unpadded is other._unpadded is None):
             return self.find(other.values)
         own, others = self._places_in_union(other)
         indices = np.full(len(self) + len(other), -1)
@@ -106,27 +138,36 @@ class IdTable:
 
 
 def as_ids(ids: Any) -> pa.Array:
-    """Any sequence of ids as int64 or as text."""
-    if not isinstance(ids, pa.Array):
-        try:
-            ids = pa.array(ids, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            ids = pa.array([None if pd.isna(each) else str(each) for each in ids], _TEXT)
+    """A sequence of ids of any type as int64 or as text. Fitting and asking both come through here."""
     if isinstance(ids, pa.ChunkedArray):
         ids = ids.combine_chunks()
-    if pa.types.is_dictionary(ids.type):
-        ids = ids.dictionary_decode()
+    elif isinstance(ids, list):
+        is_of_pandas = bool(ids) and isinstance(ids[0], pd.Period | pd.Interval)
+        ids = from_pandas(pd.Series(ids, dtype=None if is_of_pandas else object))
+    elif not isinstance(ids, pa.Array):
+        ids = from_pandas(pd.Series(ids, copy=False))
+    ids = plain(ids)
     if ids.null_count:
-        raise InputError(
-            f"The id at position {pc.index(ids.is_null(), True)} is missing. Remove it or fill it in."
-        )
+        position = pc.index(ids.is_null(), True)
+        raise InputError(f"The id at position {position} is missing. Remove it or fill it in.")
+    if isinstance(ids.type, pa.UuidType):
+        return pa.array(map(str, ids.to_pylist()), _TEXT)
+    if pa.types.is_decimal(ids.type):
+        return integers_if_plain(_without_trailing_zeros(ids.cast(_TEXT)))
     numeric = pa.types.is_integer(ids.type) or pa.types.is_floating(ids.type)
     for target in (pa.int64(), _TEXT) if numeric else (_TEXT,):
-        try:
+        with suppress(pa.ArrowException):
             return ids.cast(target)
-        except pa.ArrowException:
-            continue
-    raise InputError(f"Ids must be integers or text, not {ids.type}.")
+    raise InputError(f"{shown(ids[0].as_py())} cannot be an id. Give integers or text.")
+
+
+def _without_zero_fraction(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, _ZERO_FRACTION, r"\1\2")
+
+
+def _without_trailing_zeros(text: pa.Array) -> pa.Array:
+    text = pc.replace_substring_regex(_without_zero_fraction(text), _TRAILING_ZEROS, r"\1\2")
+    return pc.replace_substring_regex(text, r"^0E-\d+$", "0")
 
 
 def integers_if_plain(ids: pa.Array) -> pa.Array:

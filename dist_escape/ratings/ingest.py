@@ -1,32 +1,30 @@
 """`ingest`: from any source of ratings to shards by user and by item, without holding them all."""
 
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from dask.delayed import Delayed
-from dask.task_spec import TaskRef
 
 from dist_escape.checks import check_choice, check_integer
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.ratings import store as format_
-from dist_escape.ratings.dataset import Ratings, open_ratings
+from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable, merge_tallies
 from dist_escape.ratings.layout import ITEMS, SIDE_NAMES, USERS, Side, Statistics, default_shard_count
 from dist_escape.ratings.parcels import Repeats, assemble, record_type, route
-from dist_escape.ratings.parts import Part, encode_piece, outline
+from dist_escape.ratings.parts import Part, Spool, encode_piece, outline
 from dist_escape.ratings.shard import Shard, balanced_bounds
 from dist_escape.ratings.shuffle import exchange
 from dist_escape.ratings.sources import Source, open_source
-from dist_escape.runtime.archive import Stage, find_archive, is_unfinished, staged
+from dist_escape.runtime.archive import Stage, staged
 from dist_escape.runtime.arrays import Record
-from dist_escape.runtime.blocks import Blocks, Broadcast, call, evaluate
+from dist_escape.runtime.blocks import Blocks, call, evaluate
 from dist_escape.runtime.location import Location, PathLike
-from dist_escape.runtime.scheduler import (
+from dist_escape.runtime.workers import (
     IDLE_PROCESS_BYTES,
     capacity,
     check_worker_versions,
@@ -34,6 +32,8 @@ from dist_escape.runtime.scheduler import (
     require_memory,
 )
 from dist_escape.tables import ReadOptions
+from dist_escape.tables.options import option
+from dist_escape.warning import warn
 
 _MOST_IDS = 2**31 - 1
 _TALLIES_PER_MERGE = 3
@@ -51,6 +51,8 @@ def ingest(
     rating: str | int | None = None,
     timestamp: str | int | bool | None = None,
     duplicates: str = "last",
+    missing: Any = None,
+    wide: bool = False,
     shards: int | None = None,
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
@@ -60,34 +62,53 @@ def ingest(
 
     Parameters
     ----------
-    source : a path, glob or URL, a list of these, a pandas or Dask frame, or a scipy.sparse matrix.
+    source : a path, glob or URL; a frame; a scipy.sparse matrix; an array of rows; `Ratings` or the path of a
+        store; or a list of these, which gives their union.
     store : where to write the zarr store. None keeps the ratings in this process's memory.
     user, item, rating, timestamp : column names or positions, where the usual names do not apply.
         `timestamp=False` ignores time.
     duplicates : for a pair rated more than once, "last" (by timestamp, else by file order), "mean" or "error".
+    missing : a value, or a list of values, that means "not rated", such as -1, 99 or "?".
+    wide : the table has a row for each user and a column for each item.
     shards : how many shards a side. The default suits the size of the data and the number of cores.
     overwrite : replace an existing store. It stays whole until the new one is complete.
     storage_options : for fsspec, for both `source` and `store`. They are never stored.
-    read_options : `format`, `delimiter`, `encoding`, `decimal`, `header` and `skip_rows`, for ambiguous files.
+    read_options : `format`, `delimiter`, `encoding`, `decimal`, `header`, `skip_rows` and `sheet`, for
+        ambiguous files.
     """
     check_choice("duplicates", duplicates, ("last", "mean", "error"))
     if shards is not None:
         check_integer("shards", shards, 1, 4096)
-    for name in read_options:
-        check_choice("A reading option", name, [field.name for field in fields(ReadOptions)])
     columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
+    options = ReadOptions.of(read_options)
     opened = open_source(
-        source, **columns, options=ReadOptions(**read_options), storage_options=storage_options
+        source, **columns, missing=missing, wide=wide, options=options, storage_options=storage_options
     )
-    check_worker_versions()
     if store is None:
-        _require_room_in_memory(opened.estimated_rows)
-        return _ingest(opened, None, duplicates, shards)
-    with staged(
-        Location.of(store, storage_options), format_.KIND, format_.VERSION, overwrite=overwrite
-    ) as stage:
-        stage.check_workers_see_it()
-        return _ingest(opened, stage, duplicates, shards)
+        return in_memory(opened, duplicates, shards)
+    check_worker_versions()
+    location = Location.of(store, storage_options)
+    with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
+        return _required(_ingest(opened, stage, duplicates, shards), opened)
+
+
+def in_memory(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings:
+    return _required(in_memory_or_none(source, duplicates, shards), source)
+
+
+def in_memory_or_none(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings | None:
+    """None for a source without rows."""
+    check_worker_versions()
+    _require_room_in_memory(source.estimated_rows)
+    return _ingest(source, None, duplicates, shards)
+
+
+def _required(ratings: Ratings | None, source: Source) -> Ratings:
+    if ratings is None:
+        raise InputError(
+            f"The source ({source.description}) holds no ratings. Check the path and the rating column."
+        )
+    return ratings
 
 
 @dataclass(frozen=True)
@@ -101,8 +122,8 @@ class _Built:
     records: dict[str, Record]  # with a store
 
 
-def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | None) -> Ratings:
-    spool = stage.folder / "spool" if stage else None
+def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | None) -> Ratings | None:
+    spool = Spool(stage.folder / "spool", stage.witness) if stage else None
     pieces, outlines = _read(source, spool)
     filled = [
         (piece, index)
@@ -110,11 +131,12 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
         for index, part in enumerate(parts)
         if part.n_rows
     ]
-    n_rows = sum(part.n_rows for parts in outlines for part in parts)
+    parts = [part for piece in outlines for part in piece]
+    n_rows = sum(part.n_rows for part in parts)
     if not n_rows:
-        raise InputError(
-            f"The source ({source.description}) holds no ratings. Check the path and the rating column."
-        )
+        return None
+    if doubt := next((part.doubt for part in parts if part.doubt), None):
+        warn(doubt)
     if stage is None:
         # The size of a Dask frame is known only now.
         _require_room_in_memory(n_rows)
@@ -133,13 +155,22 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
         built = Blocks.from_calls(_build, calls).fused().compute(bar.advance)
 
     by_side = built[: len(sides[USERS].spans)], built[len(sides[USERS].spans) :]
-    report = {
+    report: dict[str, Any] = {
         "source": source.description,
         "columns": source.columns,
         "rows_read": n_rows,
         "repeats": _count_repeats(by_side[USERS], sides, duplicates),
-        "rows_skipped": sum(part.skipped for parts in outlines for part in parts),
+        "rows_skipped": sum(part.skipped for part in parts),
     }
+    problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
+    if problem and duplicates == "last" and any(each.repeats.differ for each in built):
+        raise InputError(f"Some pairs are rated again, and time decides which rating counts. {problem}")
+    if "rating" in source.columns and duplicates == "last" and report["repeats"] > n_rows / 2:
+        warn(
+            f"{report['repeats']:,} of the {n_rows:,} rows repeat a pair, and only each pair's last rating is kept. "
+            f"Check the columns ({', '.join(f'{role}: {name}' for role, name in source.columns.items())}), "
+            f"and choose others with {option('user')}, {option('item')} and {option('rating')}."
+        )
     statistics = Statistics.combined([each.statistics for each in built if each.statistics])
     sides = [
         replace(
@@ -151,7 +182,7 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
     ]
     if stage is None or spool is None:
         return Ratings(sides, statistics, report)
-    spool.remove()
+    spool.folder.remove()
     archive = format_.commit_store(stage, sides, statistics, report, [each.records for each in built])
     sides = [replace(side, sources=format_.stored_shards(archive, index)) for index, side in enumerate(sides)]
     return Ratings(sides, statistics, report, archive)
@@ -164,12 +195,11 @@ def _require_room_in_memory(n_rows: int) -> None:
     )
 
 
-def _read(source: Source, spool: Location | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
+def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
     readers = [
-        Broadcast(TaskRef(piece.key), dict(piece.__dask_graph__())) if isinstance(piece, Delayed) else piece
-        for piece in source.pieces
+        Blocks.of_collection(piece).one() if isinstance(piece, Delayed) else piece for piece in source.pieces
     ]
-    pieces = Blocks.from_calls(encode_piece, [(reader, source.ids_untyped, spool) for reader in readers])
+    pieces = Blocks.from_calls(encode_piece, [(reader, spool) for reader in readers])
     if not readers:
         return pieces, []
     with progress("reading", len(pieces)) as bar:
@@ -211,7 +241,7 @@ def _plan(
         IDLE_PROCESS_BYTES + sum(tally.nbytes for tally in tallies) + busy * largest * _SORTING_BYTES,
         workers.usable_memory,
         f"Each worker, sorting {busy} shard(s) of up to {largest:,} ratings at a time,",
-        "Ask for more shards, or give each worker more memory or fewer threads.",
+        "Ask for more with shards= (--shards), or give each worker more memory or fewer threads.",
     )
     return both, sides
 
@@ -250,14 +280,3 @@ def _count_repeats(by_user: Sequence[_Built], sides: Sequence[Side], duplicates:
             'Choose duplicates="last" or "mean" (--duplicates).'
         )
     return count
-
-
-def as_ratings(source: Any, storage_options: dict[str, Any] | None = None, **ingest_options: Any) -> Ratings:
-    """`source` if it is `Ratings` or names a store, and otherwise its ingest in memory."""
-    if isinstance(source, Ratings):
-        return source
-    if isinstance(source, str | os.PathLike) and not os.fspath(source).startswith(("http://", "https://")):
-        location = Location.of(source, storage_options)
-        if find_archive(location) or is_unfinished(location):
-            return open_ratings(source, storage_options=storage_options)
-    return ingest(source, storage_options=storage_options, **ingest_options)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dist_escape.runtime.jit import kernel
+from dist_escape.numerics.jit import kernel
 
 
 @kernel(inline="always")

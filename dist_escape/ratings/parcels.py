@@ -15,6 +15,7 @@ from dist_escape.ratings.kernels import scatter_records, unpack_keys
 from dist_escape.ratings.layout import SIDE_NAMES
 from dist_escape.ratings.parts import Part
 from dist_escape.ratings.shard import Shard, narrowed, offsets_of
+from dist_escape.tables.times import EARLIEST
 
 _KEY_BITS = 64
 
@@ -23,14 +24,18 @@ _KEY_BITS = 64
 class Repeats:
     count: int = 0
     example: tuple[int, int] | None = None  # (row, column)
+    differ: bool = False  # some pair has two different ratings, so their order matters
 
 
 def record_type(parts: Sequence[Part], timed: bool) -> np.dtype:
     """A layout that holds the values of all `parts`."""
     names = (
-        ["rating", "timestamp"] if timed and all("timestamp" in part.dtypes for part in parts) else ["rating"]
+        ["rating", "timestamp"] if timed and any("timestamp" in part.dtypes for part in parts) else ["rating"]
     )
-    payload = [(name, np.result_type(*{part.dtypes[name] for part in parts})) for name in names]
+    payload = [
+        (name, np.result_type(*{part.dtypes[name] for part in parts if name in part.dtypes}))
+        for name in names
+    ]
     return np.dtype([("pair", np.uint64), *payload])
 
 
@@ -50,7 +55,12 @@ def route(
         for tally, own in zip(tallies, own_tallies, strict=True)
     ]
     # As 32-bit words, so that one compiled loop serves every layout.
-    columns = [ratings[name].to_numpy().astype(record[name], copy=False) for name in (record.names or ())[1:]]
+    columns = [
+        ratings[name].to_numpy().astype(record[name], copy=False)
+        if name in part.dtypes
+        else np.full(part.n_rows, EARLIEST, record[name])
+        for name in (record.names or ())[1:]
+    ]
     payload = np.hstack([column.view(np.uint32).reshape(part.n_rows, -1) for column in columns])
     words, sizes = np.empty((2, part.n_rows, record.itemsize // 4), np.uint32), []
     for side, edges in enumerate(bounds):
@@ -88,10 +98,11 @@ def assemble(
     if first.all():
         return Shard(span[0], offsets_of(counts), columns, narrowed(values, np.float32)), Repeats()
     starts, repeat = np.flatnonzero(first), np.argmin(first)
+    differ = bool(((values[1:] != values[:-1]) & ~first[1:]).any())
     values = _settled(values, starts, times[0].take(order) if times else None, duplicates)
     example = (span[0] + (int(keys[repeat]) >> (position_bits + column_bits)), int(columns[repeat]))
     shard = Shard(span[0], offsets_of(counts), columns[starts], narrowed(values, np.float32))
-    return shard, Repeats(len(columns) - len(starts), example)
+    return shard, Repeats(len(columns) - len(starts), example, differ)
 
 
 def _bits(count: int) -> int:

@@ -27,15 +27,12 @@ def exchange(
     # A row of the shuffled frame is a whole parcel: a row per rating makes Dask's shuffle several times slower.
     frames = Blocks.from_calls(_as_frame, [(routed.one(part), part) for part in range(len(routed))])
     partitions = [Delayed(key, frames.graph) for key in frames.keys]
-    with dask.config.set({"dataframe.convert-string": False}):
-        frame = dask.dataframe.from_delayed(
-            partitions, _as_frame(pa.array([], pa.large_binary()), 0), verify_meta=False
-        )
-        divisions = [*range(n_shards), n_shards - 1]
-        shuffled = frame.set_index(
-            "shard", divisions=divisions, shuffle_method="p2p" if on_cluster else "disk"
-        ).optimize()
-        graph = dict(shuffled.__dask_graph__())
+    meta = _as_frame(pa.array([], pa.large_binary()), 0)
+    frame = dask.dataframe.from_delayed(partitions, meta, verify_meta=False)
+    divisions = [*range(n_shards), n_shards - 1]
+    method = "p2p" if on_cluster else "disk"
+    shuffled = frame.set_index("shard", divisions=divisions, shuffle_method=method).optimize()
+    graph = dict(shuffled.__dask_graph__())
     return Blocks[pd.DataFrame](shuffled.__dask_keys__()[0][0], n_shards, graph).map(_in_order)
 
 

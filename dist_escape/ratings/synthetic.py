@@ -1,6 +1,7 @@
 """Synthetic ratings at any scale: power-law users and items, and planted factors."""
 
 import math
+import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,10 @@ import pyarrow.parquet as pq
 from dist_escape.checks import check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError, StoreError
-from dist_escape.runtime.archive import check_workers_see
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.location import Location, PathLike
-from dist_escape.runtime.scheduler import check_worker_versions
+from dist_escape.runtime.witness import Witness
+from dist_escape.runtime.workers import check_worker_versions
 
 _ROWS_PER_FILE = 2_000_000
 # Activity falls as (position + offset)^-exponent. The offset keeps the head from filling its rows.
@@ -58,16 +59,18 @@ def synthetic_ratings(
             f"{_DENSEST * n_users * n_items:,.0f} ratings, not {n_ratings:,}. Change one of the three."
         )
     folder = Location.of(path, storage_options)
+    folder.require_writable()
     if folder.children():
         raise StoreError(f"{folder} already exists. Choose another path, or delete it.")
     check_worker_versions()
     # An empty Parquet file, so that what a killed run leaves cannot be read as if it were whole.
-    marker = folder / "INCOMPLETE.parquet"
+    marker = folder / f"INCOMPLETE-{uuid.uuid4().hex}.parquet"
     marker.write_bytes(b"")
     try:
-        check_workers_see(marker, folder)
         with progress("generating", plan.n_files) as bar:
-            Blocks.of(range(plan.n_files)).map(_write_file, plan, folder).compute(bar.advance)
+            Blocks.of(range(plan.n_files)).map(_write_file, plan, Witness(folder, marker)).compute(
+                bar.advance
+            )
     except BaseException:
         folder.remove()
         raise
@@ -90,7 +93,8 @@ class _Plan:
         return math.ceil(self.n_ratings / _ROWS_PER_FILE)
 
 
-def _write_file(file: int, plan: _Plan, folder: Location) -> None:
+def _write_file(file: int, plan: _Plan, witness: Witness) -> None:
+    witness.require_on_worker()
     rng = np.random.default_rng([plan.seed, 1, file])
     users, items = np.divmod(rng.permutation(_pairs(file, plan, rng)), plan.n_items)
     stars = np.clip(
@@ -101,7 +105,7 @@ def _write_file(file: int, plan: _Plan, folder: Location) -> None:
         user_ids = pc.binary_join_element_wise("user-", pc.utf8_lpad(user_ids.cast(pa.string()), 9, "0"), "")
     sink = pa.BufferOutputStream()
     pq.write_table(pa.table({"user": user_ids, "item": items, "rating": stars.astype(np.float32)}), sink)
-    (folder / f"part-{file:05d}.parquet").write_bytes(sink.getvalue().to_pybytes())
+    (witness.place / f"part-{file:05d}.parquet").write_bytes(sink.getvalue().to_pybytes())
 
 
 def _pairs(file: int, plan: _Plan, rng: np.random.Generator) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy import sparse
 from dist_escape.errors import ResourceError
 from dist_escape.regression.designs import DenseDesign, Design, SparseDesign
 from dist_escape.regression.kernels.gram import Gram, Rows
-from dist_escape.runtime.scheduler import gigabytes
+from dist_escape.runtime.workers import gigabytes
 
 # With fewer rows a product with X waits for memory instead of arithmetic.
 BATCH = 32

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dist_escape.errors import ResourceError
 from dist_escape.regression.cache import Budget
 from dist_escape.regression.inputs import Table
-from dist_escape.runtime.scheduler import capacity, gigabytes
+from dist_escape.runtime.workers import capacity, gigabytes
 
 # Dask pauses a worker at 80% of its limit, and the interpreter needs some of that.
 _USABLE_SHARE = 0.6

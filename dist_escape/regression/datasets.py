@@ -11,6 +11,7 @@ from scipy import sparse
 from dist_escape.errors import InputError
 from dist_escape.regression.cache import Budget
 from dist_escape.regression.designs import DenseDesign, Design, GramDesign, SparseDesign, Units
+from dist_escape.regression.fits import Fits
 from dist_escape.regression.folds import Folds
 from dist_escape.regression.moments import Moments, total
 from dist_escape.regression.solver import Settings, Solver
@@ -38,14 +39,17 @@ class Dataset(ABC):
         self.setup = setup
         self.n_rows = n_rows  # with a positive weight
         self.fingerprint = fingerprint  # empty unless a checkpoint needs it
+        self.unsaved: dict[str, Fits] = {}  # results that the checkpoint has yet to take
         self._solvers: dict[int, Solver] = {}
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_solvers", "_lock")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("unsaved", "_solvers", "_lock")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _solvers={}, _lock=threading.Lock())
+        vars(self).update(state, unsaved={}, _solvers={}, _lock=threading.Lock())
 
     def solver(self, fold: int) -> Solver:
         """For the training rows of `fold`, standardized among themselves."""

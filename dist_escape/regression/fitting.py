@@ -22,10 +22,11 @@ from dist_escape.regression.result import MCPSurface
 from dist_escape.regression.resume import open_checkpoint
 from dist_escape.regression.solver import Settings
 from dist_escape.runtime.arrays import checksum
+from dist_escape.runtime.blas import single_threaded_blas
 from dist_escape.runtime.blocks import Blocks, call, evaluate
 from dist_escape.runtime.location import Location
-from dist_escape.runtime.scheduler import check_worker_versions, single_threaded_blas
 from dist_escape.runtime.signals import deferred_interrupts
+from dist_escape.runtime.workers import check_worker_versions
 
 _INSPECTABLE = ("A", "B", "C", "gamma-order")
 
@@ -87,12 +88,15 @@ def fit_surface(table: Table, grid: Grid, options: Options, folds: Folds = NO_FO
         identity = _identity(table, facts, grid, options, settings, folds)
         saved, lambdas = open_checkpoint(location, identity, lambdas)
 
-    stages = SurfaceGraph(data, ALL_ROWS, lambdas, grid.gammas, saved).surfaces(options.escape)
+    task_counts: list[int] = []
+    stages = SurfaceGraph(data, ALL_ROWS, lambdas, grid.gammas, saved, task_counts).surfaces(options.escape)
     tests = []
     for fold in range(folds.count):
-        graph = SurfaceGraph(data, fold, lambdas, grid.gammas, saved)
+        graph = SurfaceGraph(data, fold, lambdas, grid.gammas, saved, task_counts)
         tests.append(graph.test_errors(list(graph.surfaces(options.escape).values())[-1]))
     results = _run([*stages.values(), *tests], stop_between_tasks=saved is not None)
+    if saved:
+        saved.warn_of_gaps(sum(task_counts))
 
     *_, last = stages
     about: tuple[Any, ...] = (table.names, facts.n_rows, options.escape, settings.tol, {})

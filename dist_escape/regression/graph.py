@@ -43,6 +43,7 @@ class SurfaceGraph:
     lambdas: np.ndarray
     gammas: np.ndarray
     saved: SavedColumns | None
+    task_counts: list[int]  # receives the size of each stage that a checkpoint keeps
 
     def surfaces(self, escape: str | None) -> dict[str, Blocks[Fits]]:
         """Each surface, a block per gamma, in the order of their making. The last is the result."""
@@ -81,7 +82,9 @@ class SurfaceGraph:
 
     def _tasks(self, stage: str, work: Callable[..., Fits], calls: Iterable[Sequence[Any]]) -> Blocks[Fits]:
         task = _Stage(stage, work, self.fold, self.lambdas, self.saved)
-        return Blocks.from_calls(task, [(self.data.one(), i, *call) for i, call in enumerate(calls)])
+        blocks = Blocks.from_calls(task, [(self.data.one(), i, *call) for i, call in enumerate(calls)])
+        self.task_counts.append(len(blocks))
+        return blocks
 
 
 @dataclass(frozen=True)
@@ -101,12 +104,11 @@ class _Stage:
 
     def __call__(self, data: Dataset, index: int, *arguments: Any) -> Fits:
         name = f"{f'fold{self.fold}' if self.fold >= 0 else 'all'}.{self.name}.{index}"
-        if self.saved and (fits := self.saved.load(name)) is not None:
-            return fits
-        fits = self.work(data.solver(self.fold), self.lambdas, *arguments)
-        if self.saved:
-            self.saved.save(name, fits)
-        return fits
+
+        def work() -> Fits:
+            return self.work(data.solver(self.fold), self.lambdas, *arguments)
+
+        return self.saved.result(name, work, data.unsaved) if self.saved else work()
 
 
 def _test_errors(data: Dataset, fold: int, fits: Fits) -> Tested:

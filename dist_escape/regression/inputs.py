@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_array, column_or_1d
 from dist_escape.errors import InputError
 from dist_escape.regression.cells import unmasked
 from dist_escape.regression.zarr_table import BLOCK_BYTES, ZarrTable, from_zarr
+from dist_escape.regression.zarr_witness import with_witnesses
 
 # What pandas and R call the row numbers that they wrote without a name.
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|\s*")
@@ -160,6 +161,8 @@ def _as_lazy(name: str, values: Any) -> Any:
         values = values.astype(float).to_dask_array(lengths=True)
     elif "zarr" in sys.modules and isinstance(values, sys.modules["zarr"].Array) and values.ndim:
         values = from_zarr(values)
+    elif isinstance(values, dask.array.Array):
+        values = with_witnesses(values)
     if not isinstance(values, dask.array.Array):
         return None
     if values.dtype.kind not in "biuf":

@@ -52,7 +52,7 @@ def dataset_from_blocks(
 ) -> tuple[Blocks[Dataset], Blocks[None]]:
     """The one task that makes the dataset from a Dask array, and a marker for each block that is read."""
     bounds = list(pairwise(np.cumsum((0, *X.chunks[0])).tolist()))
-    rows = _blocks_of(X)
+    rows = Blocks.of_collection(X)
     vectors = [_blocks_beside(X, vector, bounds) for vector in (y, weights)]
     if not reading.use_gram:
         joined = call(_join, rows.whole(), *(vector.whole() for vector in vectors), reading, setup)
@@ -62,18 +62,10 @@ def dataset_from_blocks(
     return call(_moment_data, _added_in_pairs(summaries).one(), setup), summaries.map(_mark)
 
 
-def _blocks_of(array: Any) -> Blocks[Any]:
-    """The blocks of an array that is chunked by rows alone."""
-    keys = [(array.name, i, *(0,) * (array.ndim - 1)) for i in range(array.numblocks[0])]
-    graph, name = dict(array.__dask_graph__().cull(set(keys))), f"rows-{uuid.uuid4().hex}"
-    graph.update({(name, i): Task((name, i), _same, TaskRef(key)) for i, key in enumerate(keys)})
-    return Blocks(name, len(keys), graph)
-
-
 def _blocks_beside(X: Any, vector: Any, bounds: list[tuple[int, int]]) -> Blocks[Any]:
     if vector is None or isinstance(vector, np.ndarray):
         return Blocks.of(None if vector is None else vector[start:stop] for start, stop in bounds)
-    return _blocks_of(vector.rechunk(X.chunks[:1]))
+    return Blocks.of_collection(vector.rechunk(X.chunks[:1]))
 
 
 def _place(folds: Folds, start: int, stop: int) -> tuple[int, Any]:
@@ -153,10 +145,6 @@ def _digest(X: Any, y: np.ndarray, weights: np.ndarray, first_row: int) -> int:
     else:
         parts = np.array_split(X, 1 + X.size // 2**22)
     return xxhash.xxh3_64_intdigest(" ".join(map(checksum, [*parts, y, weights])).encode(), seed=first_row)
-
-
-def _same(block: Any) -> Any:
-    return block
 
 
 def _mark(_: Any) -> None:

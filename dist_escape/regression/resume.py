@@ -4,16 +4,22 @@ Each task saves its own result and looks for it before it starts. So a save cost
 far the work has come, and whatever ends the driver, all finished columns are already safe.
 """
 
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from dist_escape.core.progress import logger
+from dist_escape.errors import StoreError, TransientError
 from dist_escape.regression.fits import Fits
 from dist_escape.runtime.archive import find_archive, save_archive
-from dist_escape.runtime.checkpoint import Checkpoint
+from dist_escape.runtime.checkpoint import Checkpoint, warn_of_failed_save
 from dist_escape.runtime.location import Location
+from dist_escape.runtime.retries import without_retries
+from dist_escape.runtime.witness import Witness
 
 _KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 1
 
@@ -22,10 +28,48 @@ _KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 1
 class SavedColumns:
     """Travels with each task."""
 
-    location: Location
+    witness: Witness
 
-    def load(self, name: str) -> Fits | None:
-        archive = find_archive(self.location / name)
+    def result(self, name: str, work: Callable[[], Fits], unsaved: dict[str, Fits]) -> Fits:
+        """The saved result of the task `name`, or else that of `work`, which is saved.
+
+        `unsaved` holds what this worker has failed to save so far. Each later task tries it again.
+        """
+        # One wait for an outage is enough: the fit does not need the checkpoint to go on.
+        patience = without_retries if unsaved else nullcontext
+        with patience(), suppress(TransientError):
+            self.witness.require_on_worker()
+            if (fits := self._load(name)) is not None:
+                return fits
+        fits = work()
+        waiting = [(name, fits)]
+        with suppress(KeyError):
+            while True:
+                waiting.append(unsaved.popitem())
+        try:
+            while waiting:
+                with patience():
+                    self._save(*waiting[-1])
+                waiting.pop()
+        except StoreError as error:
+            if len(waiting) == 1:
+                warn_of_failed_save(error)
+            unsaved.update(waiting)
+        return fits
+
+    def warn_of_gaps(self, expected: int) -> None:
+        """On the driver, which does not see its workers' logs."""
+        with without_retries(), suppress(StoreError):
+            missing = expected - sum(name.count(".") == 2 for name in self.witness.place.children())
+            if missing > 0:
+                logger.warning(
+                    "The checkpoint %s lacks %d result(s) that could not be saved.",
+                    self.witness.place,
+                    missing,
+                )
+
+    def _load(self, name: str) -> Fits | None:
+        archive = find_archive(self.witness.place / name)
         if archive is None:
             return None
         archive.require(_COLUMN_KIND, _VERSION)
@@ -36,14 +80,14 @@ class SavedColumns:
             sparse.csr_array(beta, shape=(len(points), archive.metadata["n_features"])), points[:, 1:]
         )
 
-    def save(self, name: str, fits: Fits) -> None:
+    def _save(self, name: str, fits: Fits) -> None:
         # Two arrays instead of four: each one is several files to write and flush.
         arrays = {
             "entries": np.column_stack([fits.beta.indices, fits.beta.data]),
             "points": np.column_stack([np.diff(fits.beta.indptr), fits.measures]),
         }
         metadata = {"n_features": int(fits.beta.shape[1])}
-        save_archive(self.location / name, _COLUMN_KIND, _VERSION, metadata, arrays, overwrite=True)
+        save_archive(self.witness.place / name, _COLUMN_KIND, _VERSION, metadata, arrays, overwrite=True)
 
 
 def open_checkpoint(
@@ -55,5 +99,4 @@ def open_checkpoint(
     """
     checkpoint = Checkpoint(location, _KIND, _VERSION, identity)
     archive = checkpoint.load() or checkpoint.save({"lambdas": lambdas.tolist()}, {})
-    archive.check_workers_see_it()
-    return SavedColumns(location), np.array(archive.metadata["lambdas"])
+    return SavedColumns(archive.witness), np.array(archive.metadata["lambdas"])

@@ -8,7 +8,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from dist_escape.errors import InputError
+from dist_escape.errors import InputError, TransientError
+from dist_escape.regression.zarr_witness import WitnessedArray
 from dist_escape.runtime.location import Location
 
 BLOCK_BYTES = 2**26
@@ -23,7 +24,9 @@ def from_zarr(array: Any) -> Any:
     chunks = (fitting if in_parts else max(1, fitting // rows) * rows, *(-1,) * (array.ndim - 1))
     # A name made from the path would serve old blocks after the array is rewritten.
     name = f"from-zarr-{uuid.uuid4().hex}"
-    return dask.array.from_array(array, chunks=chunks, name=name, meta=np.empty(0, array.dtype))
+    return dask.array.from_array(
+        WitnessedArray.of(array), chunks=chunks, name=name, meta=np.empty(0, array.dtype)
+    )
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,9 @@ class ZarrTable:
 
         location = Location.of(path)
         try:
-            array = zarr.open_array(location.url, mode="r")
+            array = location.attempt("read", lambda: zarr.open_array(location.url, mode="r"))
+        except TransientError:
+            raise
         except (OSError, ValueError):
             raise InputError(f"{location} is not a zarr array. Give the path of one 2-D array.") from None
         if array.ndim != 2:

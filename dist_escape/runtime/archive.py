@@ -4,7 +4,8 @@
     PATH/g-1f0c.../NAME     the arrays of one generation
 
 A write fills a new generation, then replaces the manifest. That last step is atomic on a disk and
-on an object store alike, where renaming a folder is not.
+on an object store alike, where renaming a folder is not. A generation's name is new each time,
+so a task that finds its zarr.json has proof that it sees the real archive.
 """
 
 import json
@@ -19,10 +20,11 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from dist_escape.errors import InputError, StoreError
-from dist_escape.runtime.arrays import Record, read_array, write_array
+from dist_escape.errors import StoreError, TransientError
+from dist_escape.runtime.arrays import Record, files_of, read_array, write_array
 from dist_escape.runtime.location import Location
-from dist_escape.runtime.scheduler import current_client
+from dist_escape.runtime.retries import without_retries
+from dist_escape.runtime.witness import Witness
 
 _GROUP_FILE = "zarr.json"
 _GENERATION = re.compile(r"g-[0-9a-f]{32}")
@@ -40,7 +42,17 @@ class Archive:
     records: dict[str, Record]
 
     def read(self, name: str) -> np.ndarray:
-        return read_array(self.location / self.generation / name, self.records[name])
+        try:
+            return read_array(self.location / self.generation / name, self.records[name])
+        except StoreError as error:
+            # The checksums prove a read that succeeds. One that fails may be the worker's fault.
+            if not isinstance(error, TransientError):
+                self.witness.require_on_worker()
+            raise
+
+    @property
+    def witness(self) -> Witness:
+        return Witness(self.location, self.location / self.generation / _GROUP_FILE)
 
     def only(self, prefix: str) -> "Archive":
         """A light copy for a task that reads just the arrays whose names start with `prefix`."""
@@ -58,15 +70,6 @@ class Archive:
             )
         return self
 
-    def check_workers_see_it(self) -> None:
-        probe = self.location / self.generation / _GROUP_FILE
-        if current_client() and not probe.exists():
-            raise StoreError(
-                f"{probe} is missing. If {self.location} was replaced while in use, open it again. "
-                "Otherwise restore it from a copy."
-            )
-        check_workers_see(probe, self.location)
-
 
 @dataclass(frozen=True)
 class Stage:
@@ -82,38 +85,49 @@ class Stage:
     def folder(self) -> Location:
         return self.location / self.generation
 
+    @property
+    def witness(self) -> Witness:
+        return Witness(self.location, self.folder / _GROUP_FILE)
+
     def write(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Record]:
+        self.witness.require_on_worker()
         return {name: write_array(self.folder / name, values) for name, values in arrays.items()}
 
-    def check_workers_see_it(self) -> None:
-        check_workers_see(self.folder / _GROUP_FILE, self.location)
-
     def commit(self, metadata: dict[str, Any], records: dict[str, Record]) -> Archive:
-        """Make this generation the archive, and delete the others."""
+        """Check that this generation is whole, make it the archive, and only then delete the others."""
         check_writable(self.location, self.kind, self.overwrite)
-        if not (self.folder / _GROUP_FILE).exists():
-            raise StoreError(
-                f"Another process wrote to {self.location} meanwhile. Give each job its own path."
-            )
+        self._require_whole(records)
         manifest = {"kind": self.kind, "version": self.version, "generation": self.generation}
         content = json.loads(json.dumps({**manifest, "metadata": metadata, "records": records}))
         document = _group({"dist_escape": content, "dist_escape_xxh3": _digest(content)})
+        (self.location / _GROUP_FILE).write_bytes(document, draft_in=self.folder)
         if self.location.is_local:
-            pending = f"{self.folder.url}/manifest.pending"
-            with open(pending, "wb") as file:
-                file.write(document)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(pending, (self.location / _GROUP_FILE).url)
             _flush_folder(self.location.url)
-        else:
-            (self.location / _GROUP_FILE).write_bytes(document)
-        for name in self.location.children():
-            if _GENERATION.fullmatch(name) and name != self.generation:
-                # What cannot be deleted now goes with the next write.
-                with suppress(OSError):
-                    (self.location / name).remove()
+        # What cannot be deleted now goes with the next write.
+        with without_retries(), suppress(StoreError):
+            if self._is_committed():
+                for name in self.location.children():
+                    if _GENERATION.fullmatch(name) and name != self.generation:
+                        (self.location / name).remove()
         return Archive(self.location, **content)
+
+    def _require_whole(self, records: dict[str, Record]) -> None:
+        sizes = self.folder.file_sizes()
+        if _GROUP_FILE not in sizes:
+            raise StoreError(
+                f"Another process wrote to {self.location} meanwhile. Give each job its own path."
+            )
+        for name, record in records.items():
+            for file in files_of(record):
+                if not sizes.get(f"{name}/{file}"):
+                    raise StoreError(
+                        f"{self.folder / name / file} was written but is not there, so {self.location} stays as "
+                        "it was. Use a file system that all workers share, and give each job its own path."
+                    )
+
+    def _is_committed(self) -> bool:
+        current = find_archive(self.location)
+        return current is not None and current.generation == self.generation
 
 
 @contextmanager
@@ -121,20 +135,15 @@ def staged(location: Location, kind: str, version: int, *, overwrite: bool = Fal
     """Start a new generation. Unless it is committed, it is removed and the old archive stays as it was."""
     check_writable(location, kind, overwrite)
     stage = Stage(location, kind, version, f"g-{uuid.uuid4().hex}", overwrite)
+    is_new_folder = location.is_local and not os.path.exists(location.url)
     try:
         (stage.folder / _GROUP_FILE).write_bytes(_group({}))
-    except OSError as error:
-        raise StoreError(
-            f"Cannot write to {location}: {error.strerror or error}. Choose another path."
-        ) from None
-    try:
         yield stage
     finally:
-        with suppress(OSError, StoreError):
-            current = find_archive(location)
-            if current is None or current.generation != stage.generation:
+        with without_retries(), suppress(OSError, StoreError):
+            if not stage._is_committed():
                 stage.folder.remove()
-                if location.is_local and not location.children():
+                if is_new_folder:
                     os.rmdir(location.url)
 
 
@@ -155,19 +164,19 @@ def save_archive(
 def find_archive(location: Location) -> Archive | None:
     """The committed archive at `location`, if there is one."""
     try:
-        attributes = json.loads((location / _GROUP_FILE).read_bytes())["attributes"]
+        document = (location / _GROUP_FILE).read_bytes()
+    except FileNotFoundError:
+        return None
+    try:
+        attributes = json.loads(document)["attributes"]
         content = attributes.get("dist_escape")
         if content is not None and attributes.get("dist_escape_xxh3") != _digest(content):
             raise ValueError("wrong checksum")
-    except (FileNotFoundError, NotADirectoryError, KeyError):
+    except KeyError:
         return None
     except (ValueError, TypeError, AttributeError):
         raise StoreError(
             f"{location / _GROUP_FILE} is damaged. Restore it from a copy, or delete {location}."
-        ) from None
-    except OSError as error:
-        raise StoreError(
-            f"Cannot read {location}: {error.strerror or error}. Check your access to it."
         ) from None
     if content is None:
         return None
@@ -190,12 +199,13 @@ def open_archive(location: Location) -> Archive:
 
 def is_unfinished(location: Location) -> bool:
     """Whether `location` holds only what an interrupted first write leaves."""
-    names = location.children()
+    names = [] if location.is_on_the_web else location.children()
     return bool(names) and all(_GENERATION.fullmatch(name) for name in names)
 
 
 def check_writable(location: Location, kind: str, overwrite: bool) -> None:
     """Refuse a write that would destroy something. Call it before long work, to fail early."""
+    location.require_writable()
     existing = find_archive(location)
     if existing is None:
         if location.children() and not is_unfinished(location):
@@ -208,31 +218,6 @@ def check_writable(location: Location, kind: str, overwrite: bool) -> None:
         raise StoreError(
             f"{location} already exists. Choose another path, or replace it with overwrite=True (--overwrite)."
         )
-
-
-def blind_workers(probe: Location) -> list[str]:
-    """The workers that cannot see the file `probe`."""
-    client = current_client()
-    # `_sees` does not raise, so what is ignored is a worker that dies meanwhile.
-    answers = client.run(_sees, probe, on_error="ignore") if client else {}
-    return [address for address, sees in answers.items() if not sees]
-
-
-def _sees(probe: Location) -> bool:
-    try:
-        return probe.exists()
-    except (OSError, InputError):
-        return False
-
-
-def check_workers_see(probe: Location, place: Location) -> None:
-    if blind := blind_workers(probe):
-        remedy = (
-            "Use a file system that all workers share, or a URL such as s3://."
-            if place.is_local
-            else "Give every worker the credentials and the package for that storage."
-        )
-        raise StoreError(f"Worker {blind[0]} cannot see {place}. {remedy}")
 
 
 def _flush_folder(path: str) -> None:

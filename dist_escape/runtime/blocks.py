@@ -4,22 +4,29 @@ A fit submits a small graph every few milliseconds. `dask.persist` would spend l
 optimizing it than the kernels spend on it, so graphs go to the scheduler as they are.
 """
 
+import re
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import dask.array
-import dask.threaded
 import numpy as np
+from dask.core import flatten
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
-from dist_escape.runtime.scheduler import current_client, single_threaded_blas
+import dist_escape
+from dist_escape.runtime.affinity import affinity, rescuing_stranded_tasks
+from dist_escape.runtime.blas import single_threaded_blas
+from dist_escape.runtime.scheduler import client_for, local_get
+from dist_escape.runtime.workers import check_own_version
 
 T = TypeVar("T", covariant=True)
 R = TypeVar("R")
 _META = np.empty(0, dtype=object)
+_LARGE_GRAPH = ("ignore", re.compile("Sending large graph"), UserWarning, None, 0)
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,14 @@ class Blocks(Generic[T]):
                 (name, index), _Call(function, arguments), *(each.node for each in inputs)
             )
         return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
+
+    @staticmethod
+    def of_collection(collection: Any) -> "Blocks[Any]":
+        """The blocks of a Dask array in C order, or the value of a delayed call."""
+        keys = list(flatten(collection.__dask_keys__()))
+        name, graph = _unique("input"), dict(collection.__dask_graph__().cull(set(keys)))
+        graph.update({(name, i): Task((name, i), _unchanged, TaskRef(key)) for i, key in enumerate(keys)})
+        return Blocks(name, len(keys), graph)
 
     def __len__(self) -> int:
         return self.size
@@ -145,13 +160,11 @@ def evaluate(
     graph = _merged(blocks.graph for blocks in (*keep, *fetch))
     kept = [key for blocks in keep for key in blocks.keys]
     fetched = [key for blocks in fetch for key in blocks.keys]
-    client = current_client()
+    client = client_for(graph.values())
     if client is None:
         held, values = _run_on_threads(graph, kept, fetched, on_block)
     else:
-        from dist_escape.runtime.pinning import homes
-
-        with dask.annotate(**homes(client, graph) if pinned else {}):
+        with dask.annotate(**affinity(client, graph) if pinned else {}):
             held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
     return (
         [Blocks(blocks.name, blocks.size, {key: held[key] for key in blocks.keys}) for blocks in keep],
@@ -170,7 +183,7 @@ def _run_on_threads(
 
     keys = kept + fetched
     with single_threaded_blas():
-        results = dask.threaded.get(graph, keys, callbacks=[(None, None, None, after_task, None)])
+        results = local_get()(graph, keys, callbacks=[(None, None, None, after_task, None)])
     values = dict(zip(keys, results, strict=True))
     return {key: DataNode(key, values[key]) for key in kept}, values
 
@@ -185,17 +198,35 @@ def _run_on_cluster(
     from distributed import as_completed
 
     keys = kept + fetched
-    with warnings.catch_warnings():
-        # Data in the graph is deliberate: scattered data would die with its worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with _large_graphs_allowed():
         futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
     wanted = [futures[key] for key in fetched]
-    if on_block:
-        for future in as_completed(wanted):
-            if future.status == "error":
-                future.result()
-            on_block()
-    return futures, dict(zip(fetched, client.gather(wanted), strict=True))
+    try:
+        with rescuing_stranded_tasks(client):
+            if on_block:
+                for future in as_completed(wanted, loop=client.loop):
+                    if future.status == "error":
+                        future.result()
+                    on_block()
+            return futures, dict(zip(fetched, client.gather(wanted), strict=True))
+    except BaseException:
+        # A traceback that is kept, as in a notebook, would keep the other tasks running and their results held.
+        for future in futures.values():
+            future.release()
+        raise
+
+
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """Data in the graph is deliberate: scattered data would die with its worker."""
+    # `catch_warnings` restores a copy of all filters, which would undo what other threads do meanwhile.
+    filters: Any = warnings.filters
+    filters.insert(0, _LARGE_GRAPH)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(_LARGE_GRAPH)
 
 
 class _Input:
@@ -206,10 +237,11 @@ class _Call:
     """A function with its constant arguments bound, so that Dask does not look for keys inside them."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
-        self.function = function
+        self.function, self.version = function, dist_escape.__version__
         self.arguments = [_Input if isinstance(each, Blocks | Broadcast) else each for each in arguments]
 
     def __call__(self, *inputs: Any) -> Any:
+        check_own_version(self.version)
         supplied = iter(inputs)
         with single_threaded_blas():
             return self.function(*(next(supplied) if each is _Input else each for each in self.arguments))

@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dist_escape.errors import StoreError
-from dist_escape.runtime.archive import Archive, Stage, check_writable, find_archive, staged
+from dist_escape.core.progress import logger
+from dist_escape.errors import StoreError, TransientError
+from dist_escape.runtime.archive import Archive, Stage, find_archive, staged
 from dist_escape.runtime.arrays import Record
 from dist_escape.runtime.location import Location
 
@@ -26,7 +28,9 @@ class Checkpoint:
         """What was saved last, or None for a first run. Another call's checkpoint is refused."""
         archive = find_archive(self.location)
         if archive is None:
-            check_writable(self.location, self.kind, overwrite=False)
+            # A path that cannot be written to is refused now. Later failures are only warnings.
+            with suppress(TransientError), staged(self.location, self.kind, self.version):
+                pass
             return None
         saved = archive.require(self.kind, self.version).metadata["identity"]
         differences = [
@@ -51,3 +55,7 @@ class Checkpoint:
         with staged(self.location, self.kind, self.version, overwrite=True) as stage:
             records = stage.write(arrays) | (write_on_workers(stage) if write_on_workers else {})
             return stage.commit({**metadata, "identity": self.identity}, records)
+
+
+def warn_of_failed_save(error: StoreError) -> None:
+    logger.warning("A checkpoint was not saved. The fit goes on, and will try again. %s", error)

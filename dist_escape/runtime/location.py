@@ -1,34 +1,39 @@
-"""A place on any fsspec file system, which prints without its credentials."""
+"""A place on any fsspec file system. It prints without its credentials, and waits out passing faults."""
 
+import errno
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import uuid
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from dist_escape.errors import InputError
+from dist_escape.errors import InputError, StorageError, StorageOutage
+from dist_escape.runtime import urls
+from dist_escape.runtime.retries import causes, http_status, is_passing, retrying
 
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
 
-# A URL's login, its password up to any slash (where a library may cut it), and its query string.
-_SECRET_PARTS = [re.compile(part) for part in (r"://([^@]+)@", r"://[^@:/]*:([^@/]+)[^@]*@", r"\?(.*=.*)")]
-_SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|connection_string", re.IGNORECASE)
-
-
-def redact(url: str) -> str:
-    """`url` without a user name, password or query string."""
-    if "://" not in url:
-        return url
-    return re.sub(r"\?.*=.*", "", re.sub(r"://[^@]*:[^@]*@|://[^/@]*@", "://", url))
+_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
+# These have real folders, and show a file while it is being written. Object stores have and do neither.
+_LIKE_A_DISK = ("file", "ftp", "sftp", "ssh", "smb")
+_DELETES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
 class Location:
-    """A path or URL that means the same on every worker."""
+    """A path or URL that means the same on every worker.
+
+    Its operations raise FileNotFoundError for what is absent, and StorageError for any other failure.
+    No name is ever taken for a pattern.
+    """
 
     url: str = field(repr=False)
     storage_options: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
@@ -37,96 +42,196 @@ class Location:
     def of(path: PathLike, storage_options: dict[str, Any] | None = None) -> "Location":
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {path!r}.")
-        url = os.fspath(path).removeprefix("file://")
+        url = re.sub("^(file|local)://", "", os.fspath(path))
         if "://" not in url:
             # Workers have working folders of their own.
             return Location(os.path.abspath(os.path.expanduser(url)))
         return Location(url.rstrip("/"), dict(storage_options or {}))
 
     def __str__(self) -> str:
-        return redact(self.url)
+        return urls.redact(self.url)
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url}/{name}", self.storage_options)
+        return Location(urls.joined(self.url, name), self.storage_options)
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
 
-    def resolve(self) -> tuple[Any, str]:
-        """The file system and the path on it."""
+    @property
+    def protocol(self) -> str:
+        return "file" if self.is_local else urls.protocols(self.url)[-1]
+
+    @property
+    def is_on_the_web(self) -> bool:
+        return not self.is_local and urls.protocols(urls.without_cache(self.url))[0] in urls.WEB
+
+    def resolve(self, *, cached: bool = False) -> tuple[AbstractFileSystem, str]:
+        """The file system and the path on it. A cache prefix counts only if `cached`: it would hide new writes."""
         if self.is_local:
-            return LocalFileSystem(auto_mkdir=True), self.url
+            return LocalFileSystem(), self.url
+        url = self.url if cached else urls.without_cache(self.url)
         try:
-            filesystem, path = fsspec.core.url_to_fs(self.url, **self.storage_options)
-        except (ImportError, ValueError) as error:
-            reason = self.without_secrets(error)
-            raise InputError(f"Cannot open {self}: {reason}. For S3, install dist-escape[s3].") from None
-        except TypeError as error:
-            reason = self.without_secrets(error)
-            raise InputError(f"Cannot open {self}: {reason}. Check storage_options.") from None
+            filesystem, path = fsspec.core.url_to_fs(url, **urls.options_for(url, self.storage_options))
+        except ImportError as error:
+            extra = _EXTRAS.get(self.protocol)
+            remedy = f"Install dist-escape[{extra}]." if extra else "Install what it lacks."
+            raise InputError(f"Cannot open {self}: {self._reason(error)}. {remedy}") from None
+        except (TypeError, ValueError) as error:
+            remedy = "Check the URL" + " and storage_options" * bool(self.storage_options)
+            raise InputError(f"Cannot open {self}: {self._reason(error)}. {remedy}.") from None
         # Other processes write here too.
         filesystem.invalidate_cache()
         return filesystem, path
 
-    def without_secrets(self, error: Exception) -> str:
-        """The text of another library's error, which may quote this URL or its options."""
-        text = str(error) or type(error).__name__
-        in_url = [part for pattern in _SECRET_PARTS for part in pattern.findall(self.url)]
-        for secret in sorted([*in_url, *_secret_options(self.storage_options)], key=len, reverse=True):
-            text = text.replace(secret, "***")
-        return text.rstrip(".")
-
-    @contextmanager
-    def reporting_failures(self) -> Iterator[None]:
-        """Turn a remote file system's own errors, such as a missing login, into an OSError without secrets."""
+    def attempt(self, verb: str, operation: Callable[[], T]) -> T:
+        """`operation()`, with retries. A failure becomes one message, without secrets: "Cannot VERB ..."."""
         try:
-            yield
-        except InputError:
+            return retrying(operation, str(self))
+        except (InputError, MemoryError):
             raise
         except Exception as error:
-            if self.is_local:
+            if self.is_local and not isinstance(error, OSError):
                 raise
-            reason = self.without_secrets(error)
-            if isinstance(error, FileNotFoundError):
-                raise FileNotFoundError(reason) from None
-            raise (PermissionError if isinstance(error, PermissionError) else OSError)(reason) from None
+            raise self.failure(verb, error) from None
+
+    def failure(self, verb: str, error: Exception) -> OSError:
+        """Another library's `error` as one of ours."""
+        status, cause = http_status(error), list(causes(error))[-1]
+        what = f"Cannot {verb} {self}: {self._reason(cause)}."
+        if is_passing(error):
+            return StorageOutage(f"{what} If the address is right, try again later.")
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            return StorageOutage(f"{what} Free some space, and try again.")
+        is_absent = status in (404, 410) if status else not (self.is_on_the_web and cause is not error)
+        if isinstance(error, FileNotFoundError | NotADirectoryError) and is_absent and verb != "write":
+            return FileNotFoundError(f"{self} does not exist. Check the path.")
+        remedy = (
+            "Check the path and its permissions."
+            if self.is_local
+            else "Check the address and the credentials."
+        )
+        return StorageError(f"{what} {remedy}")
+
+    def _reason(self, error: BaseException) -> str:
+        if self.is_on_the_web and (status := http_status(error)):
+            return f"the server answered {status} {getattr(error, 'message', '')}".rstrip()
+        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        return urls.without_secrets(text, self.url, self.storage_options).rstrip(".")
+
+    def _do(self, verb: str, operation: Callable[[AbstractFileSystem, str], T]) -> T:
+        return self.attempt(verb, lambda: operation(*self.resolve()))
+
+    def kind(self) -> str | None:
+        """One of "file" and "directory", or None if nothing is here."""
+        # fsspec's `exists` and `isdir` take an outage for a no.
+        with suppress(FileNotFoundError):
+            return str(self._do("read", lambda filesystem, path: filesystem.info(path))["type"])
+        return None
 
     def exists(self) -> bool:
-        with self.reporting_failures():
-            filesystem, path = self.resolve()
-            return bool(filesystem.exists(path))
+        return self.kind() is not None
 
     def children(self) -> list[str]:
         """The names inside this folder; its own name if it is a file; nothing if it is absent."""
-        with suppress(FileNotFoundError), self.reporting_failures():
-            filesystem, path = self.resolve()
-            return [entry.rstrip("/").rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
+
+        def names(filesystem: AbstractFileSystem, path: str) -> list[str]:
+            entries = {entry["name"]: entry["type"] for entry in filesystem.ls(path, detail=True)}
+            # The console of an object store marks a new folder with an empty object of the folder's name.
+            entries.pop(f"{path}/", None)
+            return [
+                n.rstrip("/").rpartition("/")[2] for n, kind in entries.items() if n != path or kind == "file"
+            ]
+
+        with suppress(FileNotFoundError):
+            return self._do("list", names)
         return []
 
-    def read_bytes(self) -> bytes:
-        with self.reporting_failures():
-            filesystem, path = self.resolve()
-            return bytes(filesystem.cat_file(path))
+    def file_sizes(self) -> dict[str, int]:
+        """Of all files below this folder, by their relative paths."""
 
-    def write_bytes(self, content: bytes) -> None:
-        with self.reporting_failures():
-            filesystem, path = self.resolve()
-            filesystem.pipe_file(path, content)
+        def sizes(filesystem: AbstractFileSystem, path: str) -> dict[str, int]:
+            entries = filesystem.find(path, detail=True)
+            return {name.removeprefix(f"{path}/"): entry["size"] for name, entry in entries.items()}
+
+        return self._do("list", sizes)
+
+    def read_bytes(self) -> bytes:
+        return bytes(self._do("read", lambda filesystem, path: filesystem.cat_file(path)))
+
+    def write_bytes(
+        self, content: bytes | memoryview, *, durable: bool = True, draft_in: "Location | None" = None
+    ) -> None:
+        """Write a file that appears whole or not at all. If `durable`, it survives a crash of the machine.
+
+        Where a draft is needed for that, it lies in the folder `draft_in`, or else beside the file.
+        """
+        self.require_writable()
+        if self.protocol not in _LIKE_A_DISK:
+            return self._do("write", lambda filesystem, path: filesystem.pipe_file(path, bytes(content)))
+        draft = (draft_in or self.parent) / f".{uuid.uuid4().hex}.partial"
+
+        def write(filesystem: AbstractFileSystem, path: str) -> None:
+            filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+            draft_path = draft.resolve()[1]
+            try:
+                with filesystem.open(draft_path, "wb") as file:
+                    file.write(content)
+                    if durable and self.is_local:
+                        file.flush()
+                        os.fsync(file.fileno())
+                self._rename(filesystem, draft_path, path)
+            except BaseException:
+                with suppress(Exception):
+                    filesystem.rm_file(draft_path)
+                raise
+
+        return self._do("write", write)
+
+    def replace_with(self, other: "Location") -> None:
+        """Move the file `other`, of the same file system, here."""
+        self._do("write", lambda filesystem, path: self._rename(filesystem, other.resolve()[1], path))
+
+    def _rename(self, filesystem: AbstractFileSystem, source: str, target: str) -> None:
+        if self.is_local:
+            os.replace(source, target)
+        elif self.protocol in _LIKE_A_DISK:
+            filesystem.mv(source, target)
+        else:  # where `mv` would expand patterns
+            filesystem.cp_file(source, target)
+            filesystem.rm_file(source)
+
+    @property
+    def parent(self) -> "Location":
+        return Location(self.url.rpartition("/")[0], self.storage_options)
+
+    def make_folder(self) -> None:
+        if self.protocol in _LIKE_A_DISK:
+            self._do("write", lambda filesystem, path: filesystem.makedirs(path, exist_ok=True))
+
+    def require_writable(self) -> None:
+        if self.is_on_the_web:
+            raise InputError(
+                f"{self} is on the web, where nothing can be written. Give a path, or a URL such as s3://."
+            )
 
     def remove(self) -> None:
-        with self.reporting_failures():
-            filesystem, path = self.resolve()
-            if filesystem.exists(path):
-                filesystem.rm(path, recursive=True)
+        """Delete this file or folder, if it exists."""
 
+        def delete(filesystem: AbstractFileSystem, path: str) -> None:
+            if self.is_local:
+                return filesystem.rm(path, recursive=True)
+            entries = filesystem.find(path, withdirs=True, detail=True)
+            files = [name for name, entry in entries.items() if entry["type"] != "directory"]
+            # Only the asynchronous file systems may be shared by threads.
+            with ThreadPoolExecutor(_DELETES_AT_ONCE if filesystem.async_impl else 1) as pool:
+                list(pool.map(filesystem.rm_file, files))
+            if self.protocol in _LIKE_A_DISK:
+                for folder in sorted(entries.keys() - files, reverse=True):
+                    filesystem.rmdir(folder)
 
-def _secret_options(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secret_options(value)
-        elif value and isinstance(value, str) and _SECRET_OPTION.search(name):
-            yield value
+        with suppress(FileNotFoundError):
+            self._do("delete", delete)

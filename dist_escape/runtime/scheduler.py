@@ -1,164 +1,131 @@
-"""What the work runs on: the current Dask client, or threads in this process."""
+"""What the work runs on, wherever it is called from: the current Dask client, threads, or this thread alone."""
 
-import ctypes
-import gc
-import platform
+import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 import dask.base
+import dask.local
 import dask.system
-from threadpoolctl import ThreadpoolController
+import dask.threaded
 
-import dist_escape
-from dist_escape.errors import ResourceError
+from dist_escape.errors import InputError
 
-# An adaptive cluster or a batch queue may take this long to supply its first worker.
-_WORKER_WAIT = "600s"
-# Python with Dask, numba, pandas and Arrow loaded.
-IDLE_PROCESS_BYTES = 300_000_000
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.local.get_sync)
+# In a thread of `map_in_threads`: the client, or None, of the thread that started it.
+_handed_down: ContextVar["Client | None"] = ContextVar("client")
+# In a forked child: its parent's clients, whose connections it cannot use.
+_of_the_parent: "weakref.WeakSet[Client]" = weakref.WeakSet()
 
 
-def current_client() -> Any:
-    """The `distributed.Client` that Dask would use now, or None for threads."""
-    if "distributed" not in sys.modules:
+def current_client() -> "Client | None":
+    """The client that runs our graphs now, or None to run them in this process.
+
+    A Dask task does its work in its own slot. Waiting there for other tasks could stall the cluster,
+    so it gets the client only once it has given the slot up, as `distributed.worker_client` does.
+    """
+    with suppress(LookupError):
+        return _handed_down.get()
+    if "distributed" not in sys.modules or _holds_a_slot():
         return None
-    return getattr(dask.base.get_scheduler(), "__self__", None)
+    from distributed import Client
 
-
-@dataclass(frozen=True)
-class Capacity:
-    """The workers at hand. Without a cluster this process is the one worker."""
-
-    workers: int
-    slots: int  # tasks that run at once, over all workers
-    threads: int  # of the worker with the most
-    memory: int  # bytes, of the worker with the least
-
-    @property
-    def usable_memory(self) -> float:
-        """Above this Dask pauses a worker, which never ends if its task needs all that it holds."""
-        return 0.8 * self.memory
-
-
-def capacity() -> Capacity:
-    """Measure the workers, waiting for the first one if the cluster has none yet."""
-    client = current_client()
-    if client is None:
-        threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-        return Capacity(1, threads, threads, local_memory())
-    while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
-        _wait_for_a_worker(client)
-    threads = [worker["nthreads"] for worker in workers]
-    memory = min(worker["memory_limit"] or local_memory() for worker in workers)
-    return Capacity(len(workers), sum(threads), max(threads), memory)
-
-
-def _wait_for_a_worker(client: Any) -> None:
-    # An adaptive cluster only starts a worker when a task is waiting.
-    demand = client.submit(int, pure=False)
     try:
-        demand.result(timeout=dask.utils.parse_timedelta(_WORKER_WAIT))
-    except TimeoutError:
-        raise ResourceError(
-            f"No worker joined the cluster within {_WORKER_WAIT}. Start one, or close the client to use threads."
-        ) from None
+        client = getattr(dask.base.get_scheduler(), "__self__", None)
+    except RuntimeError:  # `as_current`, in another thread, has changed the setting of the whole process
+        return None
+    if not isinstance(client, Client) or client in _of_the_parent:
+        return None
+    is_in_a_thread_of_a_task = client.id.startswith("Client-worker") and current_worker() is None
+    return None if is_in_a_thread_of_a_task else client
 
 
-def local_memory() -> int:
-    """Bytes that this process may use, honouring container and batch limits."""
-    from distributed.system import MEMORY_LIMIT
-
-    return int(MEMORY_LIMIT)
-
-
-def require_memory(needed: float, available: float, work: str, remedy: str) -> None:
-    """Refuse `work` before it starts if it cannot fit."""
-    if needed > available:
-        raise ResourceError(
-            f"{work} needs about {gigabytes(needed)}, but only {gigabytes(available)} is available. {remedy}"
-        )
-
-
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.2f} GB"
-
-
-def check_worker_versions() -> None:
-    """Refuse a cluster on which any worker lacks this package or has another version of it."""
+def client_for(nodes: Iterable[object]) -> "Client | None":
+    """`current_client`, or else the cluster that holds some of a graph's `nodes` already."""
     client = current_client()
-    if client is None:
-        return
+    if client is not None or "distributed" not in sys.modules:
+        return client
+    from distributed import Future, get_client, secede
 
-    # Nested, so that it is pickled by value and runs where the package is missing.
-    def installed_version() -> str:
-        try:
-            return str(__import__("dist_escape").__version__)
-        except ImportError:
-            return "none"
-
-    # A worker that dies meanwhile is no reason to stop.
-    for address, version in client.run(installed_version, on_error="ignore").items():
-        if version != dist_escape.__version__:
-            raise ResourceError(
-                f"This process has dist_escape {dist_escape.__version__}, but worker {address} has {version}. "
-                "Install the same version on every worker."
-            )
-
-
-def release_idle_memory() -> None:
-    """Have the workers hand back what earlier work left with their allocators. Dask counts it as used."""
-    if client := current_client():
-        client.run(_trim_allocators, on_error="ignore")
+    held: Future | None = next((node for node in nodes if isinstance(node, Future)), None)
+    if held is None:
+        return None
+    if _holds_a_slot():
+        secede()
+        return get_client()
+    if held.client is None or held.client in _of_the_parent or held.client.status != "running":
+        raise InputError(
+            "This data is held by a cluster that this process is not connected to. "
+            "Save it while the client is open, and load it here."
+        )
+    return held.client
 
 
-def _trim_allocators() -> None:
-    gc.collect()
-    if arrow := sys.modules.get("pyarrow"):
-        arrow.default_memory_pool().release_unused()
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+def current_worker() -> "Worker | None":
+    """The worker whose task this thread is running."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].get_worker()
+    return None
 
 
-class _BlasLimit:
-    """Holds BLAS to one thread while any task runs. The limit is per process, so its users are counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._modules_seen = 0
-        self._controller: Any = None
-        self._limit: Any = None
-
-    def acquire(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                # Finding the libraries takes milliseconds, and only an import can bring a new one.
-                if self._modules_seen != len(sys.modules):
-                    self._controller, self._modules_seen = ThreadpoolController(), len(sys.modules)
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def release(self) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+def worker_address() -> str | None:
+    worker = current_worker()
+    return worker.address if worker else None
 
 
-_BLAS_LIMIT = _BlasLimit()
+def _holds_a_slot() -> bool:
+    pool = sys.modules.get("distributed.threadpoolexecutor")
+    return pool is not None and getattr(pool.thread_state, "proceed", False)
+
+
+def local_threads() -> int:
+    """How many tasks run at once without a cluster."""
+    if is_synchronous():
+        return 1
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def is_synchronous() -> bool:
+    """Whether all work stays in the calling thread."""
+    return _holds_a_slot() or dask.config.get("scheduler", None) in _SYNCHRONOUS
+
+
+def local_get() -> Callable[..., Any]:
+    """Dask's function that runs a graph in this process."""
+    return dask.local.get_sync if is_synchronous() else dask.threaded.get
 
 
 @contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS from fighting Dask for the cores, and its rounding from depending on their number."""
-    _BLAS_LIMIT.acquire()
-    try:
-        yield
-    finally:
-        _BLAS_LIMIT.release()
+def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[Iterator[R]]:
+    """The results, in order, of calls that submit graphs side by side to where this thread would submit them."""
+    if threads == 1 or is_synchronous():
+        yield map(function, items)
+        return
+    with ThreadPoolExecutor(threads, initializer=_handed_down.set, initargs=(current_client(),)) as pool:
+        yield pool.map(function, items)
+
+
+def _after_fork() -> None:
+    # No thread survives a fork, and a pool would wait for its own for ever.
+    dask.threaded.default_pool, dask.threaded.pools_lock = None, threading.Lock()
+    dask.threaded.pools.clear()
+    if "distributed" in sys.modules:
+        _of_the_parent.update(sys.modules["distributed"].Client._instances)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -15,9 +15,12 @@ from dist_escape.tables.layout import HeaderTest, detect_layout
 from dist_escape.tables.options import ReadOptions, option
 from dist_escape.tables.table import SAMPLE_ROWS, Part, Rows, shown
 from dist_escape.tables.text import ENCODING_REMEDY, UNDECODABLE, Block, Head, TextFile
+from dist_escape.warning import warn
 
 
 class DelimitedTable:
+    is_untyped = True
+
     def __init__(self, head: Head, options: ReadOptions, is_header: HeaderTest | None) -> None:
         self._text = head.text
         self.name = str(head.text.file)
@@ -30,7 +33,7 @@ class DelimitedTable:
         self.names = [name.replace(UNDECODABLE, "\ufffd") for name in layout.names]
         self.has_header = layout.has_header
         self._undecodable_names = {index for index, name in enumerate(layout.names) if UNDECODABLE in name}
-        self._width = layout.width
+        self._width, self._head = layout.width, head.block()
 
         body = records[layout.first_record :]
         self._sample = [cells for _, cells in body]
@@ -52,26 +55,31 @@ class DelimitedTable:
         for column in self._undecodable_names.intersection(columns):
             name = shown(self.names[column])
             raise InputError(f"{self.name}: the column name {name} is not UTF-8 text. {ENCODING_REMEDY}")
-        reader = _Reader(self._text, self._dialect, len(self.names), self._width, tuple(columns))
-        return [partial(reader.read, *span) for span in self._text.ranges(self._start, has_whole_records)]
+        if doubt := self._head.doubt_about([pa.array([self.names[column] for column in columns])]):
+            warn(doubt)
+        parser = BlockParser(self._dialect, len(self.names), self._width, tuple(columns))
+        spans = self._text.ranges(self._start, has_whole_records)
+        return [partial(_read, self._text, parser, *span) for span in spans]
+
+
+def _read(text: TextFile, parser: "BlockParser", start: int, stop: int | None) -> Iterator[Rows]:
+    return map(parser.parse, text.blocks(start, stop, parser.dialect.after_last_record))
 
 
 @dataclass(frozen=True)
-class _Reader:
-    text: TextFile
+class BlockParser:
     dialect: Dialect
     n_names: int
     width: int
     columns: tuple[int, ...]
 
-    def read(self, start: int, stop: int | None) -> Iterator[Rows]:
-        for block in self.text.blocks(start, stop, self.dialect.after_last_record):
-            data = self.dialect.standardized(block.data)
-            columns = self._parse_regular(data)
-            if b'"' in data:
-                self._require_closed_quotes(block, len(columns[0]) if columns else None)
-            columns = columns or self._parse_irregular(data, block)
-            yield block.require_decoded(Rows(columns, partial(self._where, data, block)))
+    def parse(self, block: Block) -> Rows:
+        data = self.dialect.standardized(block.data)
+        columns = self._parse_regular(data)
+        if b'"' in data:
+            self._require_closed_quotes(block, len(columns[0]) if columns else None)
+        columns = columns or self._parse_irregular(data, block)
+        return block.require_decoded(Rows(columns, partial(self._where, data, block)))
 
     def _require_closed_quotes(self, block: Block, rows: int | None) -> None:
         """Both parsers would take the following rows as part of the cell, and lose them."""

@@ -1,6 +1,6 @@
 """Delimiters and quotes: how lines divide into cells."""
 
-import csv
+import importlib.util
 import io
 import re
 from collections import Counter
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 from dist_escape.tables.cells import is_number
 from dist_escape.tables.text import MAX_LINE_BYTES, after_last_line
@@ -21,6 +22,19 @@ _STAND_IN = "\x1f"
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 
 Record = tuple[int, list[str]]  # the 0-based line on which a row starts, and its cells
+
+
+def _own_csv_module() -> Any:
+    """The limit on a cell's size belongs to the module, so ours is raised on a copy that nobody else uses."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(4 * MAX_LINE_BYTES)
+    return module
+
+
+_CSV = _own_csv_module()
 
 
 @dataclass(frozen=True)
@@ -50,8 +64,7 @@ class Dialect:
 
     def records(self, data: bytes) -> Iterator[Record]:
         """The rows of standardized text, trimmed, without the blank ones. Slow, but it knows the lines."""
-        csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
-        reader = csv.reader(io.StringIO(data.decode()), delimiter=self.character, skipinitialspace=True)
+        reader = _CSV.reader(io.StringIO(data.decode()), delimiter=self.character, skipinitialspace=True)
         line = 0
         for cells in reader:
             trimmed = [cell.strip() for cell in cells]

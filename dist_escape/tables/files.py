@@ -1,22 +1,24 @@
-"""From paths, globs, folders and URLs to files, and from a file to its unpacked bytes."""
+"""One input file, and its unpacked bytes on any worker."""
 
-import bz2
 import gzip
-import io
 import lzma
-import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import pyarrow as pa
+import xxhash
+from fsspec.compression import compr
 
-from dist_escape.errors import InputError
-from dist_escape.runtime.location import Location, PathLike, redact
+from dist_escape.errors import InputError, StorageError
+from dist_escape.runtime.location import Location
+from dist_escape.runtime.witness import out_of_sight
+from dist_escape.tables.names import is_hidden, is_named, likeliest_tables
+from dist_escape.tables.remote import open_remote
 from dist_escape.tables.table import listed
 
 _PACKINGS = {
@@ -26,24 +28,23 @@ _PACKINGS = {
     rb"\x28\xb5\x2f\xfd": "zstd",
     rb"PK(\x03\x04|\x05\x06)": "zip",
 }
-_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
-_TEXT_NAME = re.compile(
-    r"\.(csv|tsv|dat|data|txt|json|jsonl|ndjson|part)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
-)
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
+_SAMPLE_BYTES = 4096
 
 
 @dataclass(frozen=True)
 class InputFile:
-    """One file, which any worker can open."""
-
     origin: Location  # what the user named, which may be a glob or a folder; it holds the credentials
     path: str
     name: str
     size: int | None
+    folder: str | None = None  # the one that was named, if the file was found by looking inside it
     packing: str | None = None
     member: str | None = None
     unpacked_size: int | None = None
+    sample: str | None = (
+        None  # of a local file as the driver saw it, since a worker may have a disk of its own
+    )
 
     def __str__(self) -> str:
         return f"{self.name} ({self.member})" if self.member else self.name
@@ -52,171 +53,94 @@ class InputFile:
 
     @property
     def is_on_the_web(self) -> bool:
-        return self.origin.url.startswith(("http://", "https://"))
+        return self.origin.is_on_the_web
 
     @contextmanager
     def open(self, *, random_access: bool = False) -> Iterator[IO[bytes]]:
         """The unpacked bytes."""
-        with _explained(self.origin, str(self)), ExitStack() as stack:
-            # Held in a variable because some file systems close their files when they are collected.
-            filesystem, _ = self.origin.resolve()
-            if self.is_on_the_web and not random_access and self.packing != "zip":
-                # One plain request, because many web servers cannot serve parts of a file.
-                response = stack.enter_context(filesystem.open(self.path, "rb", block_size=0))
-                stream: Any = io.BufferedReader(_RawReader(response))
-            else:
-                stream = stack.enter_context(filesystem.open(self.path, "rb"))
+        with self._explained(), ExitStack() as stack:
+            stream: Any = stack.enter_context(self._stored(random_access or self.packing == "zip"))
             if self.packing == "zip":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(str(self.member)))
-            elif self.packing == "zstd":
+            elif self.packing == "zstd":  # which fsspec has only with one more package
                 stream = stack.enter_context(pa.CompressedInputStream(stream, "zstd"))
             elif self.packing:
-                unpack: Any = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}[self.packing]
-                stream = stack.enter_context(unpack(stream))
+                stream = stack.enter_context(compr[self.packing.replace("bzip2", "bz2")](stream, mode="rb"))
             yield stream
+
+    @contextmanager
+    def _stored(self, random_access: bool) -> Iterator[IO[bytes]]:
+        if not self.origin.is_local:
+            # One plain request where that will do, because many web servers cannot serve parts of a file.
+            with open_remote(
+                self.origin, self.path, self.size, self.is_on_the_web and not random_access
+            ) as stream:
+                yield stream
+            return
+        with open(self.path, "rb") as stream:
+            if self.sample and self._sample_of(stream) != self.sample:
+                raise FileNotFoundError
+            yield stream
+
+    def _sample_of(self, stream: IO[bytes]) -> str:
+        """A hash of both ends of the file. What has been appended since it was found does not count."""
+        size = min(self.size or 0, _SAMPLE_BYTES)
+        stream.seek((self.size or 0) - size)
+        end = stream.read(size)
+        stream.seek(0)
+        start = stream.read(size)
+        stream.seek(0)
+        return xxhash.xxh3_64_hexdigest(start + end)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn a failure to read into one message."""
+        try:
+            yield
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            if isinstance(error.__context__, StorageError):  # zipfile calls any failure to read damage
+                raise error.__context__ from None
+            raise InputError(
+                f"{self} is damaged or cut short ({error}). Copy or download it again."
+            ) from None
+        except FileNotFoundError:
+            if self.sample:
+                raise out_of_sight(Location(self.path)) from None
+            raise InputError(f"{self} does not exist. Check the path.") from None
+        except OSError as error:
+            raise Location(self.name).failure("read", error) from None
 
     def inspected(self, preferred_member: str | None = None) -> "InputFile":
         """This file, with its compression known. Content decides, because suffixes often lie."""
         with self.open() as stream:
+            file = replace(self, sample=self._sample_of(stream)) if self.origin.is_local else self
             start = stream.read(8)
         packing = next((name for magic, name in _PACKINGS.items() if re.match(magic, start)), None)
         if packing is None:
-            return replace(self, unpacked_size=self.size)
+            return replace(file, unpacked_size=self.size)
         if packing != "zip":
             # A typical ratio; it serves only to estimate the number of rows.
-            return replace(self, packing=packing, unpacked_size=self.size and 4 * self.size)
+            return replace(file, packing=packing, unpacked_size=self.size and 4 * self.size)
         with self.open(random_access=True) as stream, zipfile.ZipFile(stream) as archive:
-            member = self._table_in(archive.infolist(), preferred_member)
-        return replace(self, packing="zip", member=member.filename, unpacked_size=member.file_size)
-
-    def _table_in(self, entries: list[zipfile.ZipInfo], preferred: str | None) -> zipfile.ZipInfo:
-        if any(entry.filename in ("[Content_Types].xml", "mimetype") for entry in entries):
-            raise InputError(f"{self} is a spreadsheet or an office document. Save the table as CSV.")
-        files = [entry for entry in entries if not entry.is_dir() and not _is_hidden(entry.filename)]
-        tables = [entry for entry in files if _is_table_name(entry.filename)] or files
-        named = [entry for entry in tables if _base_name(entry.filename).lower().split(".")[0] == preferred]
-        if len(named or tables) != 1:
-            raise InputError(
-                f"{self} should hold one table, but holds {listed([entry.filename for entry in files])}. "
-                "Unpack it, or name the member, as in zip://MEMBER::ARCHIVE.zip."
-            )
-        member = (named or tables)[0]
+            entries = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
+        if "[Content_Types].xml" in entries or "mimetype" in entries:  # a workbook, which is read whole
+            return file
+        member = entries[
+            self._table_among([name for name in entries if not is_hidden(name)], preferred_member)
+        ]
         if member.flag_bits & 1 or member.compress_type not in (0, 8, 12, 14):
             raise InputError(f"{self} is encrypted, or compressed by an unusual method. Unpack it first.")
-        return member
+        return replace(file, packing="zip", member=member.filename, unpacked_size=member.file_size)
 
-
-class _RawReader(io.RawIOBase):
-    """Lets `io` buffer a response, whose reads return only what has arrived so far."""
-
-    def __init__(self, response: Any) -> None:
-        self._response = response
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._response.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
-
-
-def find_files(
-    source: PathLike | Sequence[PathLike], storage_options: dict[str, Any] | None = None
-) -> list[InputFile]:
-    """The files that `source` names. Those of a glob or a folder come in natural order: 2 before 10."""
-    paths: Any = source if isinstance(source, list | tuple) else [source]
-    if not paths:
-        raise InputError("The list of files is empty.")
-    return [file for path in paths for file in _expand(Location.of(path, storage_options))]
-
-
-def _expand(origin: Location) -> list[InputFile]:
-    if origin.is_local and os.path.exists(origin.url):
-        _refuse_pipe(origin.url)
-    with _explained(origin, str(origin)):
-        filesystem, path = origin.resolve()
-        try:
-            # A real name wins over a pattern: folders such as "data [old]" are common.
-            entries = {path: filesystem.info(path)}
-        except FileNotFoundError:
-            if not re.search(r"[*?[]", path) or origin.url.startswith("http"):
-                raise
-            entries = filesystem.glob(path, detail=True)
-            entries = {name: entry for name, entry in entries.items() if not _is_litter(name, path)}
-        sizes = {}
-        for name, entry in entries.items():
-            if entry["type"] == "directory":
-                sizes.update(_tables_under(filesystem, name))
-            else:
-                sizes[name] = entry.get("size")
-    if not sizes:
-        raise InputError(f"Found no CSV, JSON lines or Parquet file at {origin}. Check the path.")
-    return [
-        InputFile(origin, name, _shown(origin, filesystem, name, name == path), sizes[name])
-        for name in sorted(sizes, key=_natural_order)
-    ]
-
-
-def _refuse_pipe(path: str) -> None:
-    if not os.path.isfile(path) and not os.path.isdir(path):
-        raise InputError(f"{path} is a pipe or a device, which can be read only once. Save it to a file.")
-
-
-def _tables_under(filesystem: Any, folder: str) -> dict[str, int]:
-    entries = filesystem.find(folder, detail=True)
-    visible = [name for name in entries if not _is_hidden(name.removeprefix(folder))]
-    parquet = [name for name in visible if _PARQUET_NAME.search(name)]
-    return {name: entries[name]["size"] for name in parquet or filter(_is_table_name, visible)}
-
-
-def _base_name(path: str) -> str:
-    return path.rpartition("/")[2]
-
-
-def _is_hidden(relative_path: str) -> bool:
-    """Whether this is bookkeeping such as _SUCCESS, .crc or __MACOSX."""
-    return any(part.startswith((".", "_")) for part in relative_path.split("/"))
-
-
-def _is_litter(match: str, pattern: str) -> bool:
-    return _is_hidden(_base_name(match)) and not _is_hidden(_base_name(pattern))
-
-
-def _is_table_name(path: str) -> bool:
-    if _base_name(path).lower().startswith(("readme", "licen")):
-        return False
-    return bool(_TEXT_NAME.search(path) or _PARQUET_NAME.search(path))
-
-
-def _natural_order(path: str) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path))]
-
-
-def _shown(origin: Location, filesystem: Any, path: str, is_origin: bool) -> str:
-    if origin.is_local:
-        return path
-    return str(origin) if is_origin else redact(filesystem.unstrip_protocol(path))
-
-
-@contextmanager
-def _explained(origin: Location, name: str) -> Iterator[None]:
-    """Turn a failure to read into one message."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{name} does not exist. Check the path.") from None
-    except _DAMAGE as error:
-        raise InputError(f"{name} is damaged or cut short ({error}). Copy or download it again.") from None
-    except Exception as error:
-        if not origin.is_local:
-            # Remote file systems raise classes of their own, whose texts may quote a signed URL.
+    def _table_among(self, names: list[str], preferred: str | None) -> str:
+        tables = likeliest_tables(names, preferred)
+        tables = [name for name in tables if is_named(name, preferred)] or tables
+        if len(tables) != 1:
             raise InputError(
-                f"Cannot read {name} ({type(error).__name__}). Check the address and storage_options, or download it."
-            ) from None
-        if not isinstance(error, OSError):
-            raise
-        raise InputError(f"Cannot read {name}: {error.strerror or error}.") from None
+                f"{self} should hold one table, but holds {listed(names)}. "
+                "Unpack it, or name the member, as in zip://MEMBER::ARCHIVE.zip."
+            )
+        return tables[0]

@@ -17,7 +17,7 @@ from dist_escape.tables.text import ENCODING_REMEDY, UNDECODABLE, Block, Head, T
 
 
 class JsonLinesTable:
-    has_header = True
+    has_header = is_untyped = True
 
     def __init__(self, head: Head) -> None:
         self._text, self._start = head.text, head.start

@@ -1,8 +1,11 @@
 """What a user can say about a file when detection is not enough."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral
+from typing import Any
 
+from dist_escape.checks import check_choice
 from dist_escape.errors import InputError
 
 FORMATS = ("csv", "jsonl", "parquet")
@@ -27,6 +30,7 @@ class ReadOptions:
     decimal : the decimal mark, "." or ",".
     header : whether the first row names the columns.
     skip_rows : the number of lines above the table, blank ones included.
+    sheet : the name or 0-based position of a workbook's sheet.
     """
 
     format: str | None = None
@@ -35,6 +39,13 @@ class ReadOptions:
     decimal: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    sheet: str | int | None = None
+
+    @staticmethod
+    def of(given: Mapping[str, Any]) -> "ReadOptions":
+        for name in given:
+            check_choice("A reading option", name, [field.name for field in fields(ReadOptions)])
+        return ReadOptions(**given)
 
     def __post_init__(self) -> None:
         if isinstance(self.delimiter, str):
@@ -49,6 +60,7 @@ class ReadOptions:
         self._require("decimal", self.decimal in (".", ","), "'.' or ','")
         self._require("header", isinstance(self.header, bool), "True or False")
         self._require("skip_rows", _is_count(self.skip_rows), "a whole number of lines, 0 or more")
+        self._require("sheet", isinstance(self.sheet, str) or _is_count(self.sheet), "a name or a position")
 
     def _require(self, name: str, is_valid: bool, expected: str) -> None:
         value = getattr(self, name)

@@ -19,7 +19,7 @@ _PANDAS_INDEX = r"__index_level_\d+__|__null_dask_index__"
 
 
 class ParquetTable:
-    has_header = True
+    has_header, is_untyped = True, False
 
     def __init__(self, file: InputFile) -> None:
         if file.packing not in (None, "zip"):

@@ -16,6 +16,7 @@ class Rows:
 
     columns: list[pa.Array]
     where: Callable[[int], str]  # a row's place, as in "ratings.csv, line 12"; slow, so only for messages
+    doubt: str | None = None  # a guess that was made in reading them, as a warning for the driver to give
 
 
 Part = Callable[[], Iterator[Rows]]
@@ -27,6 +28,7 @@ class Table(Protocol):
     name: str
     names: list[str]  # without a header, the positions: "0", "1", ...
     has_header: bool
+    is_untyped: bool  # its cells are text, or may have been typed in, so "7" may stand for the integer
     traits: list[str]  # what was understood, as in ["CSV", "';'", "UTF-16"]
     estimated_rows: int
 

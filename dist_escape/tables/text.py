@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.tables.files import InputFile
 from dist_escape.tables.options import option
-from dist_escape.tables.table import Rows
+from dist_escape.tables.table import Rows, shown
 
 MAX_LINE_BYTES = 16 << 20
 BLOCK_BYTES = 4 << 20
@@ -46,6 +46,7 @@ class Block:
     data: bytes
     text: "TextFile"
     offset: int
+    guessed: frozenset[str] = frozenset()  # what stray bytes were taken for
 
     def where(self, line: int) -> str:
         """The place in the file of this block's 0-based `line`."""
@@ -53,6 +54,8 @@ class Block:
 
     def require_decoded(self, rows: Rows) -> Rows:
         """Refuse undecodable bytes in the columns that are used; the others do no harm."""
+        if self.guessed:
+            rows = replace(rows, doubt=self.doubt_about(rows.columns))
         if self.data.isascii() or UNDECODABLE.encode() not in self.data:
             return rows
         for cells in rows.columns:
@@ -61,6 +64,20 @@ class Block:
                 if row >= 0:
                     raise InputError(f"{rows.where(row)}: the text is not in UTF-8. {ENCODING_REMEDY}")
         return rows
+
+    def doubt_about(self, columns: list[pa.Array]) -> str | None:
+        """A warning, if any of these cells depends on the guess that the file is Western European."""
+        pattern = "|".join(map(re.escape, sorted(self.guessed)))
+        for cells in columns:
+            if pattern and cells.type == pa.string():
+                row = pc.index(pc.match_substring_regex(cells, pattern), True).as_py()
+                if row >= 0:
+                    return (
+                        f"{self.text.file} is not in UTF-8, so its encoding was guessed: Windows-1252 gives "
+                        f"{shown(cells[row].as_py())}. Name it with {option('encoding')}, such as cp1252 for "
+                        "Western or cp1250 for Central European text."
+                    )
+        return None
 
 
 def after_last_line(data: bytes) -> int:
@@ -82,7 +99,7 @@ class TextFile:
         is_binary = len(re.findall(rb"[\x00\x02-\x08\x0e-\x19]", start)) > 2 + len(start) // 25
         if is_binary and not (encoding or "").startswith(("utf-16", "utf-32")):
             raise InputError(
-                f"{file} is binary, or not in the encoding given. Use CSV, JSON lines or Parquet, "
+                f"{file} is binary, or not in the encoding given. Use CSV, JSON lines, Parquet or Excel, "
                 f"or correct {option('encoding')}."
             )
         return TextFile(file, "utf-8" if encoding == "utf-8-sig" else encoding)
@@ -123,18 +140,21 @@ class TextFile:
             yield self.block(data, offset)
 
     def block(self, data: bytes, offset: int) -> Block:
+        guessed: set[str] = set()
+
+        def repaired(match: re.Match[bytes]) -> bytes:
+            if _is_utf8(match[0]):
+                return match[0]
+            if self.encoding is not None or not _WESTERN_RUN.fullmatch(match[0]):
+                return UNDECODABLE.encode()
+            guessed.update(match[0].decode("cp1252"))
+            return match[0].decode("cp1252").encode()
+
         if not _is_utf8(data):
-            data = re.sub(rb"[\x80-\xff]+", self._repaired, data)
+            data = re.sub(rb"[\x80-\xff]+", repaired, data)
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return Block(data, self, offset)
-
-    def _repaired(self, match: re.Match[bytes]) -> bytes:
-        run = match[0]
-        if _is_utf8(run):
-            return run
-        is_western = self.encoding is None and _WESTERN_RUN.fullmatch(run)
-        return (run.decode("cp1252") if is_western else UNDECODABLE).encode()
+        return Block(data, self, offset, frozenset(guessed))
 
     def ranges(self, start: int, may_split: Callable[[bytes], bool]) -> list[tuple[int, int | None]]:
         """Offsets that divide the text from `start` on. `may_split` sees the lines after each division."""

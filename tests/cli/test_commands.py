@@ -52,7 +52,7 @@ def test_ingest_says_what_it_understood(tmp_path):
 
 
 def test_the_flag_that_a_bad_time_suggests_settles_it(tmp_path):
-    (tmp_path / "r.csv").write_text("user,item,rating,timestamp\n1,1,4,noon\n1,2,3,dusk\n")
+    (tmp_path / "r.csv").write_text("user,item,rating,timestamp\n1,1,4,noon\n1,2,3,dusk\n1,2,5,dawn\n")
     command = ("ingest", tmp_path / "r.csv", tmp_path / "store")
     assert "--no-timestamp" in run(*command, status=2).stderr
     assert facts(*command, "--no-timestamp")["n_ratings"] == 2

@@ -78,6 +78,7 @@ class Node:
 
 def _environment(container, address):
     env, settings = image_environment(), only("ConfigMap")
+    env["DASK_WORKER_NAME"] = f"deployment-at-{address}"  # from the operator
     for source in container["envFrom"]:
         assert source["configMapRef"]["name"] == settings["metadata"]["name"]
         env |= settings["data"]

@@ -34,3 +34,20 @@ def test_a_job_that_is_stopped_while_it_ingests_ends_the_ingest_too(start, work)
     job.process.send_signal(signal.SIGTERM)
     job.finish(143)
     assert is_gone(ingest)
+
+
+@pytest.mark.parametrize(
+    ("statuses", "attempts", "final"), [("1 1 0", 3, 0), ("2 0", 1, 2), ("1 1 1 1", 3, 1)]
+)
+def test_only_a_passing_fault_is_retried(start, statuses, attempts, final):
+    script = f"echo >>attempts; set -- {statuses}; shift $(($(wc -l <attempts) - 1)); echo attempt; exit $1"
+    job = start(DEPLOY / "jobs" / "retry.sh", "bash", "-c", script, env={"RETRY_PAUSE": 0, "MAX_RETRIES": 2})
+    assert job.finish(final).output.count("attempt") == attempts
+
+
+def test_a_stop_signal_reaches_the_command_and_ends_the_retries(start):
+    script = "trap 'echo saved; exit 143' TERM; echo begun >&2; while :; do sleep 0.1; done"
+    job = start(DEPLOY / "jobs" / "retry.sh", "bash", "-c", script)
+    job.wait_until(lambda: "begun" in job.log, "the command runs")
+    job.process.send_signal(signal.SIGTERM)
+    assert job.finish(143).output == "saved\n"

@@ -101,9 +101,9 @@ def test_the_service_leads_to_the_scheduler_alone(folder):
         role for role, (labels, _) in pods(folder).items() if spec["selector"].items() <= labels.items()
     ]
     assert selected == ["scheduler"]
-    (port,) = spec["ports"]
     offered = pods(folder)["scheduler"][1]["containers"][0]["ports"]
-    assert {"name": port["targetPort"], "containerPort": port["port"]} in offered
+    for port in spec["ports"]:
+        assert {"name": port["targetPort"], "containerPort": port["port"]} in offered
 
 
 def test_the_image_is_built_from_files_that_exist_and_are_not_ignored():

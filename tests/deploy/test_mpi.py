@@ -1,5 +1,6 @@
 """deploy/launchers/mpi.py."""
 
+import os
 import signal
 import sys
 
@@ -52,3 +53,24 @@ def test_a_stop_signal_saves_a_checkpoint(mpirun, work):
     launcher.send_signal(signal.SIGTERM)
     job.finish(143)
     assert saved_sweeps(work.checkpoint)
+
+
+def test_ranks_that_are_bound_to_a_core_share_the_memory_of_their_node(host, start, work, tls):
+    from distributed.system import MEMORY_LIMIT
+
+    limits = "print(sum(w['memory_limit'] for w in Client().scheduler_info()['workers'].values()))"
+    command = [sys.executable, "-c", f"from distributed import Client; {limits}"]
+    words = [
+        "mpirun",
+        "-iface",
+        "lo",
+        "-n",
+        4,
+        "taskset",
+        "-c",
+        min(os.sched_getaffinity(0)),
+        *LAUNCHER[:-1],
+        *command,
+    ]
+    job = start(*host.command(*words, cwd=work.folder), env=tls).finish()
+    assert 0 < int(job.output) <= MEMORY_LIMIT / 2

@@ -53,6 +53,17 @@ def readiness(host, spec):
     return int(host.run(sys.executable, "-c", script))
 
 
+def retire_one_worker(host, spec):
+    """As the operator does to scale down. It then deletes the deployment of the name that it gets."""
+    (port,) = [each["port"] for each in spec["ports"] if each["name"] == "http-dashboard"]
+    script = (
+        f"import http.client, json; call = http.client.HTTPConnection({SCHEDULER!r}, {port}); "
+        "call.request('POST', '/api/v1/retire_workers', json.dumps({'n': 1})); "
+        "print(*(worker['name'] for worker in json.load(call.getresponse()).values()))"
+    )
+    return host.run(sys.executable, "-c", script).strip()
+
+
 @pytest.mark.parametrize("folder", ["plain", "operator"])
 def test_the_jobs_wait_for_their_cluster_and_finish(host, run_pod, work, folder):
     specs = {role: spec for role, (_, spec) in pods(folder).items()}
@@ -78,6 +89,9 @@ def test_the_jobs_wait_for_their_cluster_and_finish(host, run_pod, work, folder)
         )
 
     assert readiness(host, specs["scheduler"]) == 200
+
+    if folder == "operator":
+        assert retire_one_worker(host, service(folder)[1]) in {f"deployment-at-{each}" for each in WORKERS}
 
     if "regress" in specs:
         (result,) = run_pod(specs["regress"], JOBS[1]).finish().results()

@@ -2,9 +2,11 @@
 
 import json
 import logging
+import math
 import os
 import pickle
 import socket
+import time
 import traceback
 import uuid
 
@@ -199,3 +201,80 @@ def test_the_command_without_credentials(tmp_path, bucket, command):
     result = CliRunner().invoke(main, [command, f"{bucket}/ratings.csv", *store])
     assert result.exit_code == 2, result.exception
     assert "credentials" in result.stderr.lower()
+
+
+@pytest.fixture
+def outage(options):
+    """`outage(seconds, after)` has the server answer 503 for so long, from its request number `after` on."""
+    from moto.moto_server.werkzeug_app import DomainDispatcherApplication
+
+    answer, plan = DomainDispatcherApplication.__call__, {"after": math.inf, "until": None}
+
+    def unreliable(application, environ, respond):
+        plan["after"] -= 1
+        if plan["after"] < 0 and plan["until"] is None:
+            plan["until"] = time.monotonic() + plan["seconds"]
+        if plan["until"] is None or time.monotonic() > plan["until"]:
+            return answer(application, environ, respond)
+        environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+        respond("503 Service Unavailable", [("Content-Type", "application/xml")])
+        return [b"<Error><Code>ServiceUnavailable</Code><Message>Down</Message></Error>"]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DomainDispatcherApplication, "__call__", unreliable)
+        # Without the client's own retries, which take a quarter of a minute.
+        patch.setattr("s3fs.S3FileSystem.retries", 1)
+        patch.setenv("AWS_MAX_ATTEMPTS", "1")
+        fsspec.get_filesystem_class("s3").clear_instance_cache()
+        yield lambda seconds, after=0: plan.update(seconds=seconds, after=after, until=None)
+
+
+@pytest.mark.parametrize("after", [0, 4, 12, 25, 40])
+def test_an_outage_at_any_point_of_an_ingest_is_waited_out(bucket, options, outage, after, caplog):
+    outage(1, after)
+    ratings = de.ingest(f"{bucket}/ratings.csv", f"{bucket}/store", storage_options=options)
+    assert ratings.to_frame().equals(de.ingest(ratings_frame()).to_frame())
+    assert "Trying again" in caplog.text
+
+
+def test_a_lasting_outage_is_status_1_and_loses_nothing(start, bucket, options, outage):
+    env = {
+        "AWS_ENDPOINT_URL": options["endpoint_url"],
+        "AWS_ACCESS_KEY_ID": SECRETS["key"],
+        "AWS_SECRET_ACCESS_KEY": SECRETS["secret"],
+        "DIST_ESCAPE_RETRY_SECONDS": 0,
+    }
+    command = [DEPLOY / "jobs" / "factorize.sh", f"{bucket}/work", f"{bucket}/ratings.csv", "--", *FIT_FLAGS]
+    start(*command, "--max-sweeps", 2, env=env).finish()
+    outage(600)
+    assert "try again later" in start(*command, "--max-sweeps", 3, env=env).finish(1).log
+    outage(0)
+    assert "resuming from sweep 2" in start(*command, "--max-sweeps", 3, env=env).finish().log
+
+
+def test_a_folder_made_in_a_console_is_empty(s3, bucket, options):
+    s3.call_s3("put_object", Bucket=bucket.removeprefix("s3://"), Key="store/", Body=b"")
+    assert de.ingest(ratings_frame(), f"{bucket}/store", storage_options=options).n_ratings == 6000
+
+
+def test_brackets_in_a_path_are_no_pattern(s3, bucket, options):
+    for name, seed in [("run1", 0), ("run[1]", 0), ("run[1]", 1)]:
+        de.ingest(ratings_frame(seed), f"{bucket}/{name}/store", overwrite=True, storage_options=options)
+    generations = {name.split("/")[3] for name in s3.find(f"{bucket}/run[1]/store") if "/g-" in name}
+    assert len(generations) == 1
+    assert len(de.open_ratings(f"{bucket}/run1/store", storage_options=options).to_frame()) == 6000
+    estimator(1).fit(ratings_frame()).write_recommendations(
+        f"{bucket}/run[1]/top.csv", [1], storage_options=options
+    )
+    assert [name for name in s3.find(bucket) if "top.csv" in name] == [f"{bucket[5:]}/run[1]/top.csv"]
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_cache_prefix_never_serves_an_old_store(bucket, options, nested):
+    url, options = f"simplecache::{bucket}/store", {"s3": options} if nested else options
+    de.ingest(ratings_frame(1), url, storage_options=options)
+    de.open_ratings(url, storage_options=options).to_frame()
+    de.ingest(f"simplecache::{bucket}/ratings.csv", url, overwrite=True, storage_options=options)
+    assert (
+        de.open_ratings(url, storage_options=options).to_frame().equals(de.ingest(ratings_frame()).to_frame())
+    )

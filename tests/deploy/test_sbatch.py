@@ -83,3 +83,12 @@ def test_restarts_are_limited(slurm, submit):
     slurm.run("scancel", "--batch", "--signal=USR1", job.id)
     job.finish("FAILED", "143:0")
     assert "no restart left" in job.log
+
+
+def test_a_passing_fault_is_retried_a_few_times(submit, work):
+    job = submit("sh", "-c", "echo attempt >&2; exit 1", MAX_RETRIES="1")
+    job.wait_for_restart(1)
+    job.release()
+    job.finish("FAILED", "1:0")
+    assert job.log.count("attempt") == 2 and "no restart left" in job.log
+    assert not list(work.folder.glob(".dist-escape-*"))

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
 from dist_escape.factorization import fitted, memory
-from dist_escape.runtime.scheduler import Capacity
+from dist_escape.runtime.workers import Capacity
 from tests.reference import Dense, assert_same_model, parts, planted
 
 EVERY_SEARCH = {"rank": 6, "lam": 0.8, "escape": ["auto", "scaling", "greedy"], "tol": 0.02, "sample_size": 5}

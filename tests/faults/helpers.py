@@ -155,3 +155,21 @@ def jobs_in(folder):
     finally:
         for job in reversed(started):
             job.end()
+
+
+@contextmanager
+def own_cluster(workers):
+    """A client of worker processes that the test may add to, or kill. It is Dask's choice inside the block."""
+    from distributed import Client, LocalCluster
+
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        client.as_current(),
+    ):
+        yield client

@@ -19,6 +19,7 @@ from tests.faults.helpers import (
     FIT_FLAGS,
     assert_same_model,
     estimator,
+    own_cluster,
     saved_sweeps,
     undisturbed,
 )
@@ -68,9 +69,9 @@ def test_a_task_that_kills_its_workers_is_one_message():
     assert caught.value.exit_code == 1
 
 
-def refusal(store, *flags, **env):
+def refusal(store, *flags, status=1, **env):
     result = CliRunner().invoke(main, ["fit", str(store), "--wait-timeout", "0.3", *map(str, flags)], env=env)
-    assert result.exit_code == 2, result.output
+    assert result.exit_code == status, result.output
     return result.stderr
 
 
@@ -91,7 +92,27 @@ def test_a_scheduler_file_that_outlived_its_scheduler(store, tmp_path):
     assert f"Cannot connect to the scheduler at {address}" in message
 
 
-@pytest.mark.parametrize(("count", "message"), [("3", "2 of 3 workers joined"), ("many", "a whole number")])
-def test_a_launcher_says_how_many_workers_to_wait_for(cluster, store, count, message):
+@pytest.mark.parametrize(
+    ("count", "message", "status"), [("3", "2 of 3 workers joined", 1), ("many", "a whole number", 2)]
+)
+def test_a_launcher_says_how_many_workers_to_wait_for(cluster, store, count, message, status):
     env = {"DASK_SCHEDULER_ADDRESS": cluster.scheduler.address, "DIST_ESCAPE_WAIT_FOR_WORKERS": count}
-    assert message in refusal(store, **env)
+    assert message in refusal(store, status=status, **env)
+
+
+@pytest.mark.slow
+def test_the_command_makes_an_adaptive_cluster_start_a_worker(start, store):
+    with own_cluster(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        flags = ["--scheduler", client.scheduler.address, "--wait-timeout", 60]
+        (result,) = start(*COMMAND, "fit", store, *FIT_FLAGS, "--max-sweeps", 2, *flags).finish().results()
+    assert result["sweeps"] == 2
+
+
+@pytest.mark.slow
+def test_a_scheduler_without_the_package_is_named(start, store, tmp_path):
+    file = ["--scheduler-file", tmp_path / "scheduler.json"]
+    without = "import sys; sys.modules['dist_escape'] = None"
+    start(*DASK, "scheduler", "--port", 0, "--preload", without + "\n", *ON_LOOPBACK, *file)
+    start(*DASK, "worker", "--no-nanny", "--nthreads", 1, *ON_LOOPBACK, *file)
+    assert "the scheduler has none" in start(*COMMAND, "fit", store, *file).finish(2).log

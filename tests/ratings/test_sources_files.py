@@ -17,10 +17,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+import dist_escape as de
 from dist_escape.errors import InputError
 from dist_escape.ratings.sources import open_source
 from dist_escape.tables import ReadOptions, parquet, text
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(was assumed|was guessed)")  # test_guesses.py expects these
 CLEAN = "user,item,rating\n1,a,2.5\n1,b,4\n2,a,0\n3,c,-1\n"
 ROWS = [("1", "a", 2.5), ("1", "b", 4), ("2", "a", 0), ("3", "c", -1)]
 BODY = CLEAN.partition("\n")[2]
@@ -245,9 +247,9 @@ def test_times_keep_their_order(save, times):
 
 
 @pytest.mark.parametrize(("time", "message"), [("01/02/2021", "day or the month"), ("noon", "not a number")])
-def test_unclear_times_are_refused(save, time, message):
+def test_unclear_times_are_refused_where_they_decide(save, time, message):
     with pytest.raises(InputError, match=f"line 2.*{message}.*timestamp=False"):
-        rows(save(f"user,item,rating,date\n1,a,5,{time}\n"))
+        de.ingest(save(f"user,item,rating,date\n1,a,5,{time}\n1,a,4,{time}\n"))
 
 
 @pytest.mark.parametrize(
@@ -275,7 +277,7 @@ def test_globs_and_folders_read_in_natural_order(save, tmp_path, monkeypatch):
 
 def test_files_must_agree(save):
     with pytest.raises(InputError, match="timestamp=False"):
-        open_source([save(CLEAN, "a.csv"), save("1,a,5,978300760\n", "b.csv")])
+        de.ingest([save(CLEAN, "a.csv"), save("1,a,5,978300760\n", "b.csv")])
     with pytest.raises(InputError, match="unusual order"):
         open_source([save("item,user,rating\n" + BODY, "a.csv"), save(BODY, "b.csv")])
 

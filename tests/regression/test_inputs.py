@@ -14,7 +14,7 @@ from benchmarks.mcp_problems import m1
 from dist_escape import InputError, ResourceError, mcp_surface
 from dist_escape.regression import capacity, designs, fitting
 from dist_escape.regression.cache import Budget, GramCache
-from dist_escape.runtime.scheduler import Capacity
+from dist_escape.runtime.workers import Capacity
 from tests.regression.reference import SMALL_GRID, assert_same_fits, correlated
 
 

@@ -15,6 +15,16 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: dist-escape
+    # The Dask operator, if there is one, retires workers through the scheduler's HTTP port.
+    - from:
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: dask-operator
+          podSelector:
+            matchLabels:
+              app.kubernetes.io/name: dask-kubernetes-operator
+      ports:
+        - {protocol: TCP, port: 8787}
   egress:
     - to:
         - podSelector:

@@ -23,8 +23,10 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: job
-          image: dist-escape:0.1.0
+          image: dist-escape:0.2.0
           args:
+            # The operator never starts a job again.
+            - retry.sh
             - factorize.sh
             - /data/factorize
             - /data/ratings
@@ -74,10 +76,12 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: worker
-              image: dist-escape:0.1.0
+              image: dist-escape:0.2.0
               args:
                 - dask
                 - worker
+                # The operator sets this, and deletes the deployment of that name when it scales down.
+                - --name=$(DASK_WORKER_NAME)
                 - --protocol=tls
                 - --host=$(POD_IP)
                 # Keep these two in step with the limits below, the memory a little under.
@@ -125,7 +129,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: scheduler
-              image: dist-escape:0.1.0
+              image: dist-escape:0.2.0
               args:
                 - dask
                 - scheduler
@@ -140,11 +144,14 @@ spec:
                 - name: POD_IP
                   valueFrom:
                     fieldRef: {fieldPath: status.podIP}
+                # The operator retires workers through the API. TLS does not cover it; the NetworkPolicy does.
+                - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+                  value: '["distributed.http.health", "distributed.http.scheduler.api"]'
               ports:
                 - {name: tcp-comm, containerPort: 8786}
-                - {name: http-health, containerPort: 8787}
+                - {name: http-dashboard, containerPort: 8787}
               readinessProbe:
-                httpGet: {path: /health, port: http-health}
+                httpGet: {path: /health, port: http-dashboard}
                 periodSeconds: 5
               resources:
                 requests: {cpu: "1", memory: 2Gi}
@@ -168,3 +175,4 @@ spec:
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+            - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}

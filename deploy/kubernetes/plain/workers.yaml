@@ -27,7 +27,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: worker
-          image: dist-escape:0.1.0
+          image: dist-escape:0.2.0
           args:
             - dask
             - worker

@@ -4,7 +4,7 @@ import numpy as np
 from numba import carray
 
 from dist_escape.factorization.kernels.vectors import pointer_to
-from dist_escape.runtime.jit import kernel
+from dist_escape.numerics.jit import kernel
 
 # A direction that float64 cannot tell from the ones before it gets the coefficient 0.
 _SINGULAR = 1e-14

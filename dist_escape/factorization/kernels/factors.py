@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dist_escape.factorization.kernels.vectors import pointer_to
-from dist_escape.runtime.jit import kernel
+from dist_escape.numerics.jit import kernel
 
 _CACHE_LINE = 64
 

@@ -32,8 +32,8 @@ from dist_escape.factorization.kernels.vectors import (
     restore_denormals,
     store,
 )
+from dist_escape.numerics.jit import kernel
 from dist_escape.ratings.shard import Shard
-from dist_escape.runtime.jit import kernel
 
 _WINDOW = 2048  # ratings whose opposite rows are looked up at a time
 _CHUNK_BYTES = 24 * 1024  # of opposite rows, which all tiles then find in the first-level cache

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.ratings.shard import Shard
-from dist_escape.runtime.jit import kernel
 
 _SCORES_AT_ONCE = 2_000_000
 _STRETCH = 64  # scores that one vector comparison rules out together

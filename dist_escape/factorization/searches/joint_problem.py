@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from dist_escape.runtime.scheduler import single_threaded_blas
+from dist_escape.runtime.blas import single_threaded_blas
 
 # A row whose own step would gain less than this share of the objective is at rest.
 _AT_REST = 1e-11

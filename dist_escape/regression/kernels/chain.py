@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import Point, descend
 from dist_escape.regression.kernels.gram import Gram, Rows, can_move, has_rows, refresh_pull
 from dist_escape.regression.kernels.penalty import TIE, explained, objective, stationarity_error
 from dist_escape.regression.kernels.scaling import scale_all, scale_selected
 from dist_escape.regression.kernels.swap import swap
 from dist_escape.regression.kernels.vectors import assign, support, zeros
-from dist_escape.runtime.jit import kernel
 
 # The searches, as bits, in the order in which they are tried.
 SCALE_ALL, SCALE_SELECTED, SWAP = 1, 2, 4

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
 from dist_escape.regression.kernels.penalty import VECTORIZE, is_stationary, knee, threshold
 from dist_escape.regression.kernels.support import solve_on_support
 from dist_escape.regression.kernels.vectors import largest, subtract_multiple
-from dist_escape.runtime.jit import kernel
 
 # The strong rule keeps |pull| > 2 lam - (the lam before), which on the paper's grid is 0.9 lam.
 # A fixed share also serves the starts that have no lambda before them.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.vectors import (
     assign,
     dot,
@@ -14,7 +15,6 @@ from dist_escape.regression.kernels.vectors import (
     support,
     zeros,
 )
-from dist_escape.runtime.jit import kernel
 
 _ABSENT = -1.0  # on the diagonal of a working set
 

@@ -8,8 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.vectors import LANES
-from dist_escape.runtime.jit import kernel
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

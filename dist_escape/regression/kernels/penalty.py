@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dist_escape.runtime.jit import kernel
+from dist_escape.numerics.jit import kernel
 
 # Free to reorder sums and fuse products, but not to assume that gamma is finite.
 VECTORIZE = {"reassoc", "contract", "nsz"}

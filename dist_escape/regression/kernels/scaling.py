@@ -6,12 +6,12 @@ the sets E_j in the next pass, and the last pass, which changes nothing, therefo
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import Point
 from dist_escape.regression.kernels.gram import Gram, can_move, submatrix, subtract_rows
 from dist_escape.regression.kernels.penalty import TIE
 from dist_escape.regression.kernels.step import Plane, exact_step
 from dist_escape.regression.kernels.vectors import integers, padded, support, zeros
-from dist_escape.runtime.jit import kernel
 
 # A pass goes on after a step for which a row is lacking, to ask for a few in one batch. Not for all:
 # most of the later steps gain only because that one was not taken.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.penalty import TIE, knee, penalty, threshold
-from dist_escape.runtime.jit import kernel
 
 # Below this share of |beta_E|^2 a curvature is rounding noise. A piece that flat has its least
 # value at an end, which belongs to the next piece too.

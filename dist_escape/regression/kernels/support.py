@@ -6,6 +6,7 @@ G - diag(below the knee) / gamma on the support. The step here stays inside that
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.gram import WorkingSet
 from dist_escape.regression.kernels.lanes import subtract_short_rows
 from dist_escape.regression.kernels.penalty import VECTORIZE, knee
@@ -17,7 +18,6 @@ from dist_escape.regression.kernels.vectors import (
     support,
     zeros,
 )
-from dist_escape.runtime.jit import kernel
 
 # Makes a singular support solvable: a flat direction with a slope then runs to the region's edge.
 _RIDGE = 1e-10

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import Point, settle
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
 from dist_escape.regression.kernels.lanes import subtract_short_rows
@@ -20,7 +21,6 @@ from dist_escape.regression.kernels.vectors import (
     support,
     zeros,
 )
-from dist_escape.runtime.jit import kernel
 
 _CANDIDATES = 200  # inactive variables that may come in
 _POLISHED = 3  # moves tried before the search gives up

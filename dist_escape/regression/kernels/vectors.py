@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.penalty import VECTORIZE
-from dist_escape.runtime.jit import kernel
 
 # Loops over a multiple of this many numbers run wholly in vector instructions.
 LANES = 16

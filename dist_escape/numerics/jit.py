@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 
+from dist_escape.numerics.compile_cache import CompileCache
+
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile `function` on first use: serial, without the GIL, and cached on disk where possible.
@@ -14,8 +16,6 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return lambda function: kernel(function, **options)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # No folder is writable, as in many containers: compile in each process instead.
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options)(function)
+    compiled._cache = CompileCache(f"{function.__module__}.{function.__qualname__}")
+    return compiled

@@ -1,0 +1,114 @@
+"""Compiled kernels on disk. Whatever goes wrong here costs a compile, and nothing else.
+
+Numba's own cache notices a change only in the caller's file, and keeps all processors in one index
+without a lock. Here a folder belongs to one state of all kernel sources on one kind of processor, and
+holds one self-checking file for each kernel and signature.
+"""
+
+import os
+import pickle
+import shutil
+import sys
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import xxhash
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
+
+_PACKAGE = Path(__file__).parent.parent
+_PREFIX = "dist-escape-kernels-"
+_DIGEST_BYTES = 16
+_KEPT_SECONDS = 30 * 24 * 3600
+
+
+def kernel_sources() -> list[Path]:
+    """Every file that compiled code may draw on. A test holds the kernels' imports to these."""
+    patterns = ("numerics/*.py", "**/kernels/**/*.py", "**/kernels.py")
+    return sorted({path for pattern in patterns for path in _PACKAGE.glob(pattern)})
+
+
+def _folders() -> list[Path]:
+    """Where to look, in order. The first that can be written to receives what is new."""
+    sources = [xxhash.xxh3_128_hexdigest(path.read_bytes()) for path in kernel_sources()]
+    if not sources:  # a frozen or zipped package, whose changes could not be seen
+        return []
+    compiler = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
+    settings = [getattr(numba.config, name) for name in ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT")]
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    name = _PREFIX + xxhash.xxh3_64_hexdigest(repr((sources, compiler, settings, processor)).encode())
+    if chosen := getattr(numba.config, "CACHE_DIR", ""):
+        return [Path(chosen, name)]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [_PACKAGE / "__pycache__" / name, Path(home, "numba", name)]
+
+
+# At import, so that a process that outlives an upgrade never files its old code under the new sources.
+_FOLDERS = _folders()
+
+if hasattr(os, "register_at_fork"):
+    # A child would wait for ever for a compile that another thread of its parent had begun.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+class CompileCache(NullCache):
+    """Stands in for the cache of one numba dispatcher."""
+
+    def __init__(self, kernel_name: str) -> None:
+        self._kernel_name = kernel_name
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        target_context.refresh()
+        for folder in _FOLDERS:
+            with suppress(Exception):
+                content = (folder / self._file_name(sig)).read_bytes()
+                digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+                # Damaged machine code would crash the process instead of raising.
+                if digest == xxhash.xxh3_128_digest(payload):
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if data.library.has_dynamic_globals:  # addresses that hold in this process only
+            return
+        payload = dumps(data._reduce())
+        for folder in _FOLDERS:
+            with suppress(OSError):
+                _write(folder / self._file_name(sig), xxhash.xxh3_128_digest(payload) + payload)
+                return
+
+    def _file_name(self, signature: Any) -> str:
+        return f"{self._kernel_name}-{xxhash.xxh3_64_hexdigest(repr(signature).encode())}"
+
+
+def _write(path: Path, content: bytes) -> None:
+    if not path.parent.is_dir():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_old_folders(path.parent.parent)
+    draft = path.with_name(uuid.uuid4().hex)
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _remove_old_folders(parent: Path) -> None:
+    """Every upgrade starts a new folder. Recent ones stay, as other machines or versions may share `parent`."""
+    for folder in parent.glob(f"{_PREFIX}*"):
+        with suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _KEPT_SECONDS:
+                shutil.rmtree(folder)
