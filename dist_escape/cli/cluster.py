@@ -149,7 +149,7 @@ def _expected_workers() -> int:
 def _remote_client(address: str | None, scheduler_file: str | None, timeout: float) -> Any:
     import dask.utils
     from distributed import Client
-    from distributed.comm.core import FatalCommClosedError
+    from distributed.comm.core import CommClosedError, FatalCommClosedError
 
     # A client waits as long for a lost scheduler as it did to connect, so the long wait is made of short ones.
     attempt = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
@@ -162,7 +162,8 @@ def _remote_client(address: str | None, scheduler_file: str | None, timeout: flo
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             hopeless = isinstance(error, FatalCommClosedError | FileNotFoundError | ssl.SSLError)
             if hopeless or not isinstance(error, OSError) or time.monotonic() > deadline:
-                is_late = isinstance(error, OSError) and not hopeless
+                # A scheduler that answers and then hangs up is there, and speaks another protocol.
+                is_late = isinstance(error, OSError) and not (hopeless or isinstance(error, CommClosedError))
                 raise (ClusterOutage if is_late else ResourceError)(
                     f"Cannot connect to the scheduler at {target}: {str(error).rstrip('.')}. "
                     "Check that it runs, and that both sides have the same TLS settings."

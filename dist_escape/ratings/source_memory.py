@@ -118,9 +118,10 @@ def array_frame(source: Any, need_rating: bool, wide: bool = False) -> pd.DataFr
         return pd.DataFrame({"user": users, "item": items, "rating": array[users, items]}, copy=False)
     if array.ndim != 2 or array.shape[1] not in ((3,) if need_rating else (2, 3, 4)):
         expected = "(n, 3): user, item, rating" if need_rating else "(n, 2): user, item"
+        matrix = f"For a user-by-item matrix use {WIDE}. " * need_rating
         raise InputError(
-            f"An array must have the shape {expected}, not {array.shape}. For a user-by-item matrix use {WIDE}, "
-            "and give other columns in a frame with names."
+            f"An array must have the shape {expected}, not {array.shape}. {matrix}"
+            "Give other columns in a frame with names."
         )
     return pd.DataFrame(array[:, :3], columns=["user", "item", "rating"][: array.shape[1]], copy=False)
 

@@ -62,8 +62,9 @@ def bucket(s3):
     s3.mkdir(url)
     s3.pipe_file(f"{url}/ratings.csv", ratings_frame().to_csv(index=False).encode())
     yield url
-    for name, content in s3.cat(s3.find(url)).items():
-        assert_no_secret(name, content)
+    files = [name for name, details in s3.find(url, detail=True).items() if details["size"]]
+    for name in files:
+        assert_no_secret(name, s3.cat_file(name))
 
 
 @pytest.fixture(autouse=True)
