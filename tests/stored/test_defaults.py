@@ -37,7 +37,7 @@ def write_all(folder):
 
 @pytest.fixture(
     scope="module",
-    params=[*sorted(Path(__file__).parent.glob("stored/*.tar.gz")), None],
+    params=[*sorted(Path(__file__).parent.glob("*.tar.gz")), None],
     ids=lambda p: p and p.name,
 )
 def stored(request, tmp_path_factory):

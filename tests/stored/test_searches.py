@@ -1,0 +1,129 @@
+"""Checkpoints and models with every search, as release 0.1.0 wrote them. Never remake the archive."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dist_escape as de
+from tests.reference import parts
+from tests.stored import searches
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(Path(__file__).with_name("version-1-searches.tar.xz"), folder, filter="data")
+    return folder
+
+
+def copy_of(checkpoint, tmp_path):
+    return shutil.copytree(checkpoint, tmp_path / "copy")
+
+
+def manifest(path):
+    return json.loads((path / "zarr.json").read_text())["attributes"]["dist_escape"]
+
+
+def outline(value):
+    """The keys of a JSON document, without its values."""
+    if isinstance(value, dict):
+        return {key: outline(entry) for key, entry in value.items()}
+    return outline(value[0]) if isinstance(value, list) and value else None
+
+
+def assert_same_format(ours, theirs):
+    ours, theirs = manifest(ours), manifest(theirs)
+    # The first release did not keep the names of the columns, and kept earlier items that no search would read.
+    ours["metadata"].get("training", {}).pop("columns", None)
+    if "extrapolate" not in str(theirs["metadata"].get("identity")):
+        theirs["records"] = {name: record for name, record in theirs["records"].items() if "previous" not in name}
+    assert (ours["kind"], ours["version"]) == (theirs["kind"], theirs["version"])
+    assert outline(ours["metadata"]) == outline(theirs["metadata"])
+    assert ours["metadata"].get("parameters") == theirs["metadata"].get("parameters")
+    dtypes = [{name: record["dtype"] for name, record in each["records"].items()} for each in (ours, theirs)]
+    assert dtypes[0] == dtypes[1]
+
+
+def assert_same_fit(model, expected):
+    steps = [each.history_.drop(columns="seconds") for each in (model, expected)]
+    pd.testing.assert_frame_equal(*steps, rtol=1e-7)
+    for ours, theirs in zip(parts(model), parts(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", searches.FACTORIZATIONS)
+def test_a_released_checkpoint_resumes_to_the_released_model(released, name, tmp_path):
+    steps, checkpoint = [], copy_of(released / f"checkpoint-{name}", tmp_path)
+    model = searches.factorize(released, name, searches.LAST_SWEEP, checkpoint, steps.append)
+    assert steps[0].sweep == searches.FACTORIZATIONS[name][1] + 1
+    assert_same_fit(model, de.load(released / f"model-{name}"))
+
+
+@pytest.mark.parametrize("name", searches.FACTORIZATIONS)
+def test_a_factorization_gives_and_stores_what_the_release_did(released, name, tmp_path):
+    searches.factorize(released, name, searches.FACTORIZATIONS[name][1], tmp_path / "checkpoint")
+    assert_same_format(tmp_path / "checkpoint", released / f"checkpoint-{name}")
+    searches.factorize(released, name, searches.LAST_SWEEP, tmp_path / "checkpoint").save(tmp_path / "model")
+    assert_same_format(tmp_path / "model", released / f"model-{name}")
+    assert_same_fit(de.load(tmp_path / "model"), de.load(released / f"model-{name}"))
+
+
+def assert_same_surface(surface, expected):
+    assert list(surface.surfaces) == list(expected.surfaces)
+    for ours, theirs in zip([surface, *surface.surfaces.values()], [expected, *expected.surfaces.values()], strict=True):
+        np.testing.assert_allclose(ours.objective, theirs.objective, atol=1e-10)
+        np.testing.assert_allclose(ours.unexplained, theirs.unexplained, atol=1e-6)
+        np.testing.assert_allclose(ours.coef, theirs.coef, atol=1e-5)
+        np.testing.assert_array_equal(ours.source, theirs.source)
+        assert ours.converged.all()
+
+
+def files_in(folder):
+    return sorted(path.relative_to(folder) for path in folder.rglob("*"))
+
+
+@pytest.mark.parametrize("escape", searches.SURFACES)
+def test_a_released_surface_resumes_whole_or_in_part(released, escape, tmp_path):
+    expected = de.load(released / f"surface-{escape}")
+    checkpoint = copy_of(released / f"mcp-checkpoint-{escape}", tmp_path)
+    assert_same_surface(searches.surface(released, escape, checkpoint), expected)
+    # A task that did not find its result would have written a new generation.
+    assert files_in(checkpoint) == files_in(released / f"mcp-checkpoint-{escape}")
+    for column in checkpoint.glob("all.*.2"):
+        shutil.rmtree(column)
+    assert_same_surface(searches.surface(released, escape, checkpoint), expected)
+    for column in checkpoint.glob("all.*.2"):
+        assert_same_format(column, released / f"mcp-checkpoint-{escape}" / column.name)
+
+
+@pytest.mark.parametrize("escape", searches.SURFACES)
+def test_a_surface_gives_and_stores_what_the_release_did(released, escape, tmp_path):
+    searches.surface(released, escape).save(tmp_path / "surface")
+    assert_same_format(tmp_path / "surface", released / f"surface-{escape}")
+    assert_same_surface(de.load(tmp_path / "surface"), de.load(released / f"surface-{escape}"))
+
+
+def test_released_folds_resume_and_are_dealt_as_they_were(released, tmp_path):
+    expected, checkpoint = de.load(released / "regressor-cv"), copy_of(released / "mcp-checkpoint-cv", tmp_path)
+    for model in (searches.regressor(released, checkpoint), searches.regressor(released)):
+        np.testing.assert_allclose(model.fold_errors_, expected.fold_errors_, rtol=1e-4)
+        assert model.index_ == expected.index_
+    assert files_in(checkpoint) == files_in(released / "mcp-checkpoint-cv")
+
+
+@pytest.mark.parametrize(("name", "parameters"), [("cv", {}), ("ebic", {"criterion": "ebic"})])
+def test_a_regressor_stores_what_the_release_did(released, name, parameters, tmp_path):
+    model, expected = searches.regressor(released, **parameters), de.load(released / f"regressor-{name}")
+    model.save(tmp_path / "model")
+    assert_same_format(tmp_path / "model", released / f"regressor-{name}")
+    assert expected.get_params() == model.get_params()
+    pd.testing.assert_series_equal(expected.coefficients(), model.coefficients(), atol=1e-5)
+
+
+def test_a_store_is_written_as_the_release_did(released, tmp_path):
+    de.open_ratings(released / "store").save(tmp_path / "store")
+    assert_same_format(tmp_path / "store", released / "store")
