@@ -17,7 +17,7 @@ import numpy as np
 import dist_escape as de
 from benchmarks.common import print_machine, print_table, timed
 from dist_escape.cli.cluster import local_client
-from dist_escape.factorization.memory import project
+from dist_escape.factorization.engine.memory import project
 from dist_escape.runtime.workers import capacity
 
 CASES: dict[str, dict[str, Any]] = {

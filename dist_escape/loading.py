@@ -3,8 +3,8 @@
 from typing import Any
 
 from dist_escape.errors import StoreError
-from dist_escape.runtime.archive import Archive, open_archive
-from dist_escape.runtime.location import Location, PathLike
+from dist_escape.storage.archive import Archive, open_archive
+from dist_escape.storage.location import Location, PathLike
 
 
 def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Any:
@@ -25,9 +25,9 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
 def _load_factorization(archive: Archive) -> Any:
     import pandas as pd
 
-    from dist_escape.factorization.estimator import MatrixFactorization
-    from dist_escape.factorization.saving import read_outcome
-    from dist_escape.factorization.selection import MatrixFactorizationCV
+    from dist_escape.factorization.api.estimator import MatrixFactorization
+    from dist_escape.factorization.api.selection import MatrixFactorizationCV
+    from dist_escape.factorization.api.stored import read_outcome
 
     outcome, selection = read_outcome(archive), archive.metadata["selection"]
     model = (MatrixFactorizationCV if selection else MatrixFactorization)(**archive.metadata["parameters"])

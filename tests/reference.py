@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import dist_escape as de
-from dist_escape.factorization.fitting import problem_of
+from dist_escape.factorization.engine.fit import problem_of
 
 
 def planted(n_users=40, n_items=30, density=0.4, rank=3, noise=0.3, seed=0):

@@ -95,7 +95,7 @@ def fit(
     """Factorize a ratings file or store."""
     import dist_escape as de
     from dist_escape.cli.serving import load_factorization
-    from dist_escape.factorization.saving import KIND
+    from dist_escape.factorization.api.stored import KIND
 
     model = de.MatrixFactorization(random_state=seed, **parameters)
     settings = model._settings()
@@ -130,7 +130,7 @@ def tune(
 ) -> None:
     """Choose lam and rank by cross-validation, then fit."""
     import dist_escape as de
-    from dist_escape.factorization.saving import KIND
+    from dist_escape.factorization.api.stored import KIND
 
     model = de.MatrixFactorizationCV(cv=folds, random_state=seed, **parameters)
     model._plan()

@@ -14,8 +14,8 @@ from dist_escape.cli.options import emit, json_option
 def info(path: str, verify: bool, as_json: bool) -> None:
     """Describe a store, a model or a checkpoint."""
     from dist_escape.core.progress import progress
-    from dist_escape.runtime.archive import open_archive
-    from dist_escape.runtime.location import Location
+    from dist_escape.storage.archive import open_archive
+    from dist_escape.storage.location import Location
 
     archive = open_archive(Location.of(path))
     facts = {"kind": archive.kind, "format_version": archive.version, **_contents(path, archive)}

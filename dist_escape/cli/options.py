@@ -81,8 +81,8 @@ class NumberList(click.ParamType):
 
 def check_output(out: str, kind: str, overwrite: bool, checkpoint: str | None) -> None:
     """Refuse before the fit a model path that saving would refuse after it."""
-    from dist_escape.runtime.archive import check_writable
-    from dist_escape.runtime.location import Location
+    from dist_escape.storage.archive import check_writable
+    from dist_escape.storage.location import Location
 
     if checkpoint and Location.of(out) == Location.of(checkpoint):
         raise InputError("--out and --checkpoint name the same path. Give each its own.")

@@ -12,7 +12,7 @@ from dist_escape.tables.options import ReadOptions
 
 if TYPE_CHECKING:
     from dist_escape.ratings.dataset import Ratings
-    from dist_escape.ratings.naming import Reader
+    from dist_escape.ratings.ingest.arguments import Reader
 
 
 def column_options(command: Command) -> Command:
@@ -59,7 +59,7 @@ def rating_options(command: Command) -> Command:
 
 def reader_for(reading: dict[str, Any], model: Any = None) -> "Reader":
     """What reads a command's files by these flags, for `model` if there is one."""
-    from dist_escape.ratings.naming import Reader
+    from dist_escape.ratings.ingest.arguments import Reader
 
     names = [field.name for field in fields(ReadOptions)]
     given = {name: value for name, value in reading.items() if name not in (*names, "duplicates", "shards")}

@@ -13,7 +13,7 @@ def report(model: str, out: str | None, overwrite: bool) -> None:
     """Write one self-contained HTML page about a saved model."""
     from dist_escape.loading import load
     from dist_escape.reporting.report import report_html
-    from dist_escape.runtime.location import Location
+    from dist_escape.storage.location import Location
     from dist_escape.tables.atomic import new_file
 
     name = str(Location.of(model)).rpartition("/")[2]

@@ -21,7 +21,7 @@ _output_options = stacked(
 
 def load_factorization(path: str) -> Any:
     import dist_escape as de
-    from dist_escape.factorization.model import FactorModel
+    from dist_escape.factorization.api.base import FactorModel
 
     model = de.load(path)
     if not isinstance(model, FactorModel):

@@ -1,1 +1,1 @@
-"""Files and frames in, sharded ratings out."""
+"""The data set: ratings sharded by user and by item."""

@@ -12,10 +12,10 @@ from dist_escape.core.progress import progress
 from dist_escape.ratings import store as format_
 from dist_escape.ratings.layout import ITEMS, USERS, Side, Statistics
 from dist_escape.ratings.subsets import RandomShare, Rule, dense_core, subset
-from dist_escape.runtime.archive import Archive, open_archive, staged
 from dist_escape.runtime.blocks import Blocks
-from dist_escape.runtime.location import Location, PathLike
 from dist_escape.runtime.workers import check_worker_versions, local_memory, require_memory
+from dist_escape.storage.archive import Archive, open_archive, staged
+from dist_escape.storage.location import Location, PathLike
 
 _FRAME_BYTES_PER_RATING = 60
 

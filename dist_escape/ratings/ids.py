@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.kernels import merge_text, place_text
-from dist_escape.runtime.arrays import checksum
+from dist_escape.storage.arrays import checksum
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.table import shown
 

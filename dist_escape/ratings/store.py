@@ -9,8 +9,8 @@ import numpy as np
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.layout import SIDE_NAMES, ShardSource, Side, Statistics
 from dist_escape.ratings.shard import Shard, narrowed
-from dist_escape.runtime.archive import Archive, Stage
-from dist_escape.runtime.arrays import Record
+from dist_escape.storage.archive import Archive, Stage
+from dist_escape.storage.arrays import Record
 
 KIND = "ratings"
 VERSION = 1

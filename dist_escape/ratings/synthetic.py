@@ -14,9 +14,9 @@ from dist_escape.checks import check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError, StoreError
 from dist_escape.runtime.blocks import Blocks
-from dist_escape.runtime.location import Location, PathLike
-from dist_escape.runtime.witness import Witness
 from dist_escape.runtime.workers import check_worker_versions
+from dist_escape.storage.location import Location, PathLike
+from dist_escape.storage.witness import Witness
 
 _ROWS_PER_FILE = 2_000_000
 # Activity falls as (position + offset)^-exponent. The offset keeps the head from filling its rows.

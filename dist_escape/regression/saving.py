@@ -1,11 +1,11 @@
 """From an archive to whichever MC+ result it holds."""
 
 from dist_escape.errors import StoreError
-from dist_escape.regression.archives import SURFACE_KIND, VERSION, read_surface
-from dist_escape.regression.estimator import MCPModel, MCPRegressor
-from dist_escape.regression.result import MCPSurface
-from dist_escape.regression.selection import MCPRegressorCV
-from dist_escape.runtime.archive import Archive
+from dist_escape.regression.api.estimator import MCPModel, MCPRegressor
+from dist_escape.regression.api.result import MCPSurface
+from dist_escape.regression.api.selection import MCPRegressorCV
+from dist_escape.regression.api.stored import SURFACE_KIND, VERSION, read_surface
+from dist_escape.storage.archive import Archive
 
 
 def load_archive(archive: Archive) -> MCPSurface | MCPModel:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dist_escape.checks import check_number
 from dist_escape.errors import InputError
-from dist_escape.regression.result import MCPSurface
+from dist_escape.regression.api.result import MCPSurface
 from dist_escape.reporting import factorization_plots, regression_plots
 
 _USUAL_GAMMA = 3.0

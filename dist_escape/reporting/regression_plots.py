@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dist_escape.regression.result import MCPSurface
+from dist_escape.regression.api.result import MCPSurface
 from dist_escape.reporting.canvas import (
     COLOURS,
     GREY,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dist_escape.regression.result import MCPSurface
+from dist_escape.regression.api.result import MCPSurface
 from dist_escape.reporting.page import Report, Section
 from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
 from dist_escape.reporting.regression_plots import SMALLEST_GAIN, gamma_label

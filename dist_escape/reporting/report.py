@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dist_escape.regression.result import MCPSurface
+from dist_escape.regression.api.result import MCPSurface
 from dist_escape.reporting.factorization_report import factorization_report
 from dist_escape.reporting.page import Section, render
 from dist_escape.reporting.regression_report import estimator_report, surface_report

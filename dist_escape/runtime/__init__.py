@@ -1,1 +1,1 @@
-"""Where work runs and where it is stored: Dask, numba, zarr and signals."""
+"""Where work runs: Dask graphs, the scheduler, the workers and signals."""

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from dist_escape.errors import InputError, StoreError
-from dist_escape.runtime.location import Location
-from dist_escape.runtime.retries import without_retries
+from dist_escape.storage.location import Location
+from dist_escape.storage.retries import without_retries
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dist_escape.errors import InputError
-from dist_escape.runtime.location import PathLike
+from dist_escape.storage.location import PathLike
 from dist_escape.tables.cells import decimal_mark, is_missing, is_number, is_text, plain, to_numbers
 from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import DETECT, ReadOptions, option

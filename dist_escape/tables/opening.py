@@ -8,18 +8,18 @@ from itertools import groupby
 from typing import Any
 
 from dist_escape.errors import InputError, StoreError
-from dist_escape.runtime.location import PathLike
-from dist_escape.tables.delimited import DelimitedTable
-from dist_escape.tables.files import InputFile
-from dist_escape.tables.finding import find_files
-from dist_escape.tables.item_blocks import ITEM_BLOCKS, ItemBlocksTable, first_item_line
-from dist_escape.tables.json_lines import JsonLinesTable
-from dist_escape.tables.layout import HeaderTest
-from dist_escape.tables.names import base_name, is_named
+from dist_escape.storage.location import PathLike
+from dist_escape.tables.files.finding import find_files
+from dist_escape.tables.files.input_file import InputFile
+from dist_escape.tables.files.names import base_name, is_named
+from dist_escape.tables.formats.delimited import DelimitedTable
+from dist_escape.tables.formats.item_blocks import ITEM_BLOCKS, ItemBlocksTable, first_item_line
+from dist_escape.tables.formats.json_lines import JsonLinesTable
+from dist_escape.tables.formats.layout import HeaderTest
+from dist_escape.tables.formats.parquet import ParquetTable
+from dist_escape.tables.formats.text import TextFile
 from dist_escape.tables.options import ReadOptions, option
-from dist_escape.tables.parquet import ParquetTable
 from dist_escape.tables.table import Table, listed
-from dist_escape.tables.text import TextFile
 from dist_escape.warning import warn
 
 _FOREIGN = {
@@ -131,7 +131,7 @@ def _open_table(file: InputFile, options: ReadOptions, sought: Sought | None) ->
     if options.format == "parquet" or (options.format is None and start.startswith(b"PAR1\x15")):
         return ParquetTable(file)
     if options.format is None and start.startswith(_WORKBOOK):
-        from dist_escape.tables.workbook import open_sheet
+        from dist_escape.tables.formats.workbook import open_sheet
 
         return open_sheet(file, options, is_header, sought.stem if sought else None)
     if options.format is None:

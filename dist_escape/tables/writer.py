@@ -15,7 +15,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from dist_escape.errors import InputError
-from dist_escape.runtime.location import Location, PathLike
+from dist_escape.storage.location import Location, PathLike
 from dist_escape.tables.atomic import new_file
 from dist_escape.tables.cells import from_pandas, is_text, plain
 

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
-from dist_escape.factorization import fitted, memory
+from dist_escape.factorization.engine import fitted, memory
 from dist_escape.runtime.workers import Capacity
 from tests.reference import Dense, assert_same_model, parts, planted
 
@@ -216,7 +216,7 @@ def test_a_model_is_replaced_only_when_asked_and_only_whole(model, frame, tmp_pa
     with pytest.raises(de.StoreError, match="overwrite=True"):
         other.save(path)
     with monkeypatch.context() as patch:
-        patch.setattr("dist_escape.factorization.saving.write_block", lambda *_: 1 / 0)
+        patch.setattr("dist_escape.factorization.api.stored.write_block", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             other.save(path, overwrite=True)
     assert_same_model(de.load(path), model)

@@ -71,7 +71,7 @@ def test_a_very_long_row_keeps_its_digits():
 def test_kernel_is_right_on_other_processors(cpu, features, tmp_path):
     program = (
         "from tests.factorization.test_half_step import *\n"
-        "from dist_escape.factorization.kernels.vectors import VECTOR_BYTES\n"
+        "from dist_escape.numerics.vectors import VECTOR_BYTES\n"
         "assert VECTOR_BYTES == 32\n"
         "for dtype in ('float32', 'float64'):\n"
         "    for rank in (1, 8, 10, 33):\n"

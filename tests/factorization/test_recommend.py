@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 import dist_escape as de
-from dist_escape.factorization import ranking
+from dist_escape.factorization.serving import ranking
 from tests.reference import Dense, parts, planted
 
 

@@ -15,8 +15,8 @@ import pandas as pd
 import psutil
 
 import dist_escape as de
-from dist_escape.runtime.archive import find_archive
-from dist_escape.runtime.location import Location
+from dist_escape.storage.archive import find_archive
+from dist_escape.storage.location import Location
 
 # Only a failure waits this long. A first run also compiles the kernels, on a machine that may be busy.
 PATIENCE = 300

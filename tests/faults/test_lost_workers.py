@@ -10,7 +10,7 @@ import pytest
 
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
-from dist_escape.ratings import shuffle
+from dist_escape.ratings.ingest import shuffle
 from tests.faults.helpers import assert_same_model, estimator, ratings_frame, undisturbed, wait_until
 
 pytestmark = pytest.mark.slow

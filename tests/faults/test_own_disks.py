@@ -110,7 +110,7 @@ def test_a_late_worker_with_another_disk_does_not_cost_the_old_store(tmp_path, m
 
 
 def test_a_commit_that_lacks_a_chunk_keeps_the_old_store(tmp_path, monkeypatch):
-    from dist_escape.runtime.archive import Stage
+    from dist_escape.storage.archive import Stage
 
     old, commit = de.ingest(ratings_frame(0), tmp_path / "store").to_frame(), Stage.commit
 

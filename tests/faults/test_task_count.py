@@ -5,7 +5,7 @@ import gc
 import dask
 import pytest
 
-from dist_escape.factorization import snapshots
+from dist_escape.factorization.engine import checkpoint as snapshots
 from tests.faults.helpers import assert_same_model, estimator, undisturbed, wait_until
 
 pytestmark = pytest.mark.slow

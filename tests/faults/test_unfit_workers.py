@@ -8,7 +8,7 @@ import dask
 import pytest
 
 import dist_escape as de
-from dist_escape.runtime.location import Location
+from dist_escape.storage.location import Location
 from tests.faults.helpers import estimator, ratings_frame
 
 

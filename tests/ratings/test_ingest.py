@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dist_escape as de
-from dist_escape.ratings import parcels, shuffle
+from dist_escape.ratings.ingest import parcels, shuffle
 from dist_escape.ratings.shard import balanced_bounds, offsets_of
 from tests.reference import in_order, planted
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import dist_escape as de
 from dist_escape.cli.main import main
-from dist_escape.tables import text
+from dist_escape.tables.formats import text
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROWS = [(11, 1, 3.0), (11, 2, 4.5), (12, 1, 5.0), (13, 2, 1.0), (13, 7, 2.0)]

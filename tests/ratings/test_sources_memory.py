@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from dist_escape.errors import InputError
-from dist_escape.ratings.sources import open_source
+from dist_escape.ratings.ingest.sources import open_source
 
 ROWS = [(1, 10, 2.5), (1, 20, 0), (2, 10, -1)]
 FRAME = pd.DataFrame(ROWS, columns=["userId", "movieId", "rating"])

@@ -17,7 +17,7 @@ import pytest
 from benchmarks.mcp_problems import m1
 from dist_escape import MCPRegressorCV, StoreError, mcp_surface
 from dist_escape.cli.cluster import local_client
-from dist_escape.regression.solver import Solver
+from dist_escape.regression.engine.solver import Solver
 from tests.regression.reference import assert_same_fits, correlated
 
 X, y = correlated(0, 30, 40)

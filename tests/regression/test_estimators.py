@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks.mcp_problems import TRUE_VARIABLES, m1
 from dist_escape import InputError, MCPRegressor, MCPRegressorCV, mcp_surface
-from dist_escape.regression.folds import RandomFolds
+from dist_escape.regression.data.folds import RandomFolds
 from tests.regression.reference import SMALL_GRID, correlated
 
 

@@ -12,8 +12,10 @@ from scipy import sparse
 
 from benchmarks.mcp_problems import m1
 from dist_escape import InputError, ResourceError, mcp_surface
-from dist_escape.regression import capacity, designs, fitting
-from dist_escape.regression.cache import Budget, GramCache
+from dist_escape.regression.data import designs
+from dist_escape.regression.engine import fit as fitting
+from dist_escape.regression.engine import memory as capacity
+from dist_escape.regression.engine.gram_cache import Budget, GramCache
 from dist_escape.runtime.workers import Capacity
 from tests.regression.reference import SMALL_GRID, assert_same_fits, correlated
 

@@ -11,8 +11,8 @@ from sklearn.model_selection import KFold
 
 from dist_escape import MCPRegressor, MCPRegressorCV, StoreError, mcp_surface
 from dist_escape.regression.saving import load_archive
-from dist_escape.runtime.archive import open_archive
-from dist_escape.runtime.location import Location
+from dist_escape.storage.archive import open_archive
+from dist_escape.storage.location import Location
 from tests.regression.reference import SMALL_GRID, correlated
 
 X, y = correlated(0, 30, 40)

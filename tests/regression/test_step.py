@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.mcp_problems import penalty
-from dist_escape.regression.kernels.step import Plane, exact_step
+from dist_escape.regression.kernels.searches.step import Plane, exact_step
 
 GRID = np.concatenate([np.linspace(-3, 3, 241), [-30, -8, -1e-3, 0, 1e-3, 1, 8, 30]])
 

@@ -1,6 +1,6 @@
 """Fits with every search, stopped half-way and finished. It uses only the public names, so that a release can run it:
 
-    python -m tests.stored.searches FOLDER
+python -m tests.stored.searches FOLDER
 """
 
 import math

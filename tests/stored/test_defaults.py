@@ -71,7 +71,8 @@ def test_regression_models_and_their_checkpoint(stored, monkeypatch):
     # At this lambda, p and q are selected and not shrunk.
     least_squares = [*np.linalg.lstsq(X[["p", "q"]].assign(one=1), Y)[0][:2], 0]
     monkeypatch.setattr(
-        "dist_escape.regression.columns.chain", lambda *_: pytest.fail("a saved column was solved again")
+        "dist_escape.regression.engine.stages.chain",
+        lambda *_: pytest.fail("a saved column was solved again"),
     )
     for surface in (
         de.load(stored / "surface"),

@@ -40,7 +40,9 @@ def assert_same_format(ours, theirs):
     # The first release did not keep the names of the columns, and kept earlier items that no search would read.
     ours["metadata"].get("training", {}).pop("columns", None)
     if "extrapolate" not in str(theirs["metadata"].get("identity")):
-        theirs["records"] = {name: record for name, record in theirs["records"].items() if "previous" not in name}
+        theirs["records"] = {
+            name: record for name, record in theirs["records"].items() if "previous" not in name
+        }
     assert (ours["kind"], ours["version"]) == (theirs["kind"], theirs["version"])
     assert outline(ours["metadata"]) == outline(theirs["metadata"])
     assert ours["metadata"].get("parameters") == theirs["metadata"].get("parameters")
@@ -74,7 +76,9 @@ def test_a_factorization_gives_and_stores_what_the_release_did(released, name, t
 
 def assert_same_surface(surface, expected):
     assert list(surface.surfaces) == list(expected.surfaces)
-    for ours, theirs in zip([surface, *surface.surfaces.values()], [expected, *expected.surfaces.values()], strict=True):
+    for ours, theirs in zip(
+        [surface, *surface.surfaces.values()], [expected, *expected.surfaces.values()], strict=True
+    ):
         np.testing.assert_allclose(ours.objective, theirs.objective, atol=1e-10)
         np.testing.assert_allclose(ours.unexplained, theirs.unexplained, atol=1e-6)
         np.testing.assert_allclose(ours.coef, theirs.coef, atol=1e-5)
@@ -108,7 +112,10 @@ def test_a_surface_gives_and_stores_what_the_release_did(released, escape, tmp_p
 
 
 def test_released_folds_resume_and_are_dealt_as_they_were(released, tmp_path):
-    expected, checkpoint = de.load(released / "regressor-cv"), copy_of(released / "mcp-checkpoint-cv", tmp_path)
+    expected, checkpoint = (
+        de.load(released / "regressor-cv"),
+        copy_of(released / "mcp-checkpoint-cv", tmp_path),
+    )
     for model in (searches.regressor(released, checkpoint), searches.regressor(released)):
         np.testing.assert_allclose(model.fold_errors_, expected.fold_errors_, rtol=1e-4)
         assert model.index_ == expected.index_

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dist_escape.factorization.kernels.vectors import pointer_to
 from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import pointer_to
 
 _CACHE_LINE = 64
 

@@ -11,8 +11,8 @@ The right-hand side rides along as the last row of the matrix, which does the fo
 
 import numpy as np
 
-from dist_escape.factorization.kernels.careful import careful_loss, careful_solve
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable, aligned_zeros
+from dist_escape.factorization.kernels.float64 import careful_loss, careful_solve
 from dist_escape.factorization.kernels.tiles import (
     BLOCK,
     PREFETCH_DISTANCE,
@@ -23,7 +23,8 @@ from dist_escape.factorization.kernels.tiles import (
     subtract_products,
     transpose,
 )
-from dist_escape.factorization.kernels.vectors import (
+from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import (
     VECTOR_BYTES,
     flush_denormals,
     inverse_sqrt,
@@ -32,7 +33,6 @@ from dist_escape.factorization.kernels.vectors import (
     restore_denormals,
     store,
 )
-from dist_escape.numerics.jit import kernel
 from dist_escape.ratings.shard import Shard
 
 _WINDOW = 2048  # ratings whose opposite rows are looked up at a time

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.vectors import pointer_to
 from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import pointer_to
 from dist_escape.ratings.kernels import mix
 from dist_escape.ratings.shard import Shard
 

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 
-from dist_escape.factorization.kernels.vectors import INT64, REGISTERS, Emitter, intrinsic
+from dist_escape.numerics.vectors import INT64, REGISTERS, Emitter, intrinsic
 
 # Rows of the opposite factors are requested this many ratings before they are needed.
 PREFETCH_DISTANCE = 64

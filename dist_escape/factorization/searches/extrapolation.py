@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.kernels.factors import FactorBlock
-from dist_escape.factorization.problem import Factorization, State
 from dist_escape.ratings.layout import ITEMS
 
 _LONGEST_STEP = 0.9

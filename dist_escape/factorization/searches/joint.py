@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dist_escape.factorization.engine.problem import Factorization, Sides, State
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.products import predict_pairs
-from dist_escape.factorization.objective import Objective
-from dist_escape.factorization.problem import Factorization, Sides, State
+from dist_escape.factorization.models.explicit import Objective
 from dist_escape.factorization.searches.joint_problem import Rows, Sample, best_move
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.runtime.blocks import Blocks, evaluate

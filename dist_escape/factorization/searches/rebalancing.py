@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.kernels.moments import Moments, affine
-from dist_escape.factorization.problem import Factorization, State
 from dist_escape.ratings.layout import ITEMS, USERS
 
 # Added to both Gram matrices, relative to their size. It keeps M invertible where columns have died.

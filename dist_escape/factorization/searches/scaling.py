@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.kernels.moments import linear
-from dist_escape.factorization.objective import total
-from dist_escape.factorization.problem import Factorization, State
+from dist_escape.factorization.models.explicit import total
 from dist_escape.ratings.layout import USERS
 from dist_escape.runtime.blocks import call, evaluate
 

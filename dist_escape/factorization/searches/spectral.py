@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.moments import linear
 from dist_escape.factorization.kernels.products import residuals, row_noise, sparse_product
-from dist_escape.factorization.objective import Objective, summarize, total
-from dist_escape.factorization.problem import Factorization, State
+from dist_escape.factorization.models.explicit import Objective, summarize, total
 from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
 from dist_escape.runtime.blocks import Blocks, call, evaluate
 

@@ -1,0 +1,1 @@
+"""Runs a fit of any model on the shards."""

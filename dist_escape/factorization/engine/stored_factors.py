@@ -1,0 +1,47 @@
+"""Factors in an archive: an array per block, whose last column is the bias."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dist_escape.factorization.kernels.factors import FactorBlock
+from dist_escape.ratings.layout import spans_of
+from dist_escape.ratings.shard import overlapping
+from dist_escape.runtime.blocks import Blocks, evaluate
+from dist_escape.storage.archive import Archive, Stage
+from dist_escape.storage.arrays import Record
+
+
+def write_block(block: FactorBlock, index: int, stage: Stage, name: str) -> dict[str, Record]:
+    return stage.write({f"{name}.{index}": np.column_stack([block.factors, block.bias])})
+
+
+def write_on_workers(stage: Stage, named: dict[str, Blocks[FactorBlock]]) -> dict[str, Record]:
+    writes = [
+        Blocks.from_calls(
+            write_block, [(blocks.one(index), index, stage, name) for index in range(len(blocks))]
+        )
+        for name, blocks in named.items()
+    ]
+    return {
+        name: record for side in evaluate(fetch=writes)[1] for block in side for name, record in block.items()
+    }
+
+
+def read_rows(archive: Archive, name: str, saved_bounds: Sequence[int], start: int, stop: int) -> FactorBlock:
+    """Rows [start, stop), however the blocks were cut when they were saved."""
+    record = archive.records[f"{name}.0"]
+    block = FactorBlock.zeros(stop - start, record["shape"][1] - 1, np.dtype(record["dtype"]))
+    for index in overlapping(np.asarray(saved_bounds), start, stop):
+        first = saved_bounds[index]
+        rows = archive.read(f"{name}.{index}")[max(start - first, 0) : stop - first]
+        target = block.between(max(first - start, 0), max(first - start, 0) + len(rows))
+        target.factors[:], target.bias[:] = rows[:, :-1], rows[:, -1]
+    return block
+
+
+def read_on_workers(
+    archive: Archive, name: str, saved_bounds: Sequence[int], bounds: np.ndarray
+) -> Blocks[FactorBlock]:
+    part = archive.only(f"{name}.")
+    return Blocks.from_calls(read_rows, [(part, name, saved_bounds, *span) for span in spans_of(bounds)])

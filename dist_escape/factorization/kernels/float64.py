@@ -1,0 +1,80 @@
+"""Plain float64 loops for the rare rows on which the vector kernel would lose its digits."""
+
+import numpy as np
+from numba import carray
+
+from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import pointer_to
+
+# A direction that float64 cannot tell from the ones before it gets the coefficient 0.
+_SINGULAR = 1e-14
+
+
+@kernel
+def careful_solve(
+    rows: np.ndarray, ratings: tuple, table: tuple, penalties: tuple, rank: int, solution: tuple
+) -> None:
+    """Solve `rows` again. The arguments are those of the vector kernel."""
+    indptr, columns, values = ratings
+    addresses, offsets = table
+    lam, lam_bias = penalties
+    factors, bias, _ = solution
+    unknowns = rank + 1 if lam_bias < np.inf else rank
+    system, point = np.empty((unknowns + 1, unknowns + 1)), np.ones(unknowns + 1)
+    for row in rows:
+        system[:] = 0.0
+        for rating in range(indptr[row], indptr[row + 1]):
+            opposite = carray(pointer_to(addresses[columns[rating]], offsets), rank)
+            for k in range(rank):
+                point[k] = opposite[k]
+            point[unknowns] = np.float64(values[rating]) - offsets[columns[rating]]
+            for i in range(unknowns + 1):
+                for j in range(i + 1):
+                    system[i, j] += point[i] * point[j]
+        for k in range(unknowns):
+            system[k, k] += lam[row] if k < rank else lam_bias
+        _solve_in_place(system, unknowns)
+        for k in range(rank):
+            factors[row, k] = system[unknowns, k]
+        bias[row] = system[unknowns, rank] if unknowns > rank else 0.0
+
+
+@kernel
+def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
+    """Cholesky on the lower triangle. The last row comes in as the right-hand side and leaves as the solution."""
+    for j in range(unknowns):
+        floor = _SINGULAR * system[j, j]
+        for i in range(j, unknowns + 1):
+            entry = system[i, j]
+            for k in range(j):
+                entry -= system[i, k] * system[j, k]
+            if i == j:
+                system[j, j] = 1 / np.sqrt(entry) if entry > floor else 0.0
+            else:
+                system[i, j] = entry * system[j, j]
+    for j in range(unknowns - 1, -1, -1):
+        system[unknowns, j] *= system[j, j]
+        for k in range(j):
+            system[unknowns, k] -= system[unknowns, j] * system[j, k]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def careful_loss(
+    rows: np.ndarray, ratings: tuple, table: tuple, penalties: tuple, rank: int, solution: tuple
+) -> None:
+    """Add up the loss of `rows` rating by rating."""
+    indptr, columns, values = ratings
+    addresses, offsets = table
+    lam, lam_bias = penalties
+    factors, bias, losses = solution
+    for row in rows:
+        loss = lam_bias * np.float64(bias[row]) ** 2 if lam_bias < np.inf else 0.0
+        for k in range(rank):
+            loss += lam[row] * np.float64(factors[row, k]) ** 2
+        for rating in range(indptr[row], indptr[row + 1]):
+            opposite = carray(pointer_to(addresses[columns[rating]], offsets), rank)
+            error = np.float64(values[rating]) - offsets[columns[rating]] - bias[row]
+            for k in range(rank):
+                error -= np.float64(factors[row, k]) * opposite[k]
+            loss += error * error
+        losses[row] = loss

@@ -1,0 +1,100 @@
+"""A lower bound on the objective of every model of any rank, from the residual of one.
+
+The penalty is at least twice a weighted nuclear norm of P Q^T. By duality, for any E on the ratings
+with |diag(lam_u)^-1/2 E diag(lam_i)^-1/2|_2 <= 1,
+
+    L >= 2 <E, r - mean> - |E|^2 - (|row sums of E|^2 + |column sums of E|^2) / lam_bias.
+
+The residual, scaled until it qualifies, serves as E.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from dist_escape.core.progress import Progress, progress
+from dist_escape.factorization.engine.problem import Factorization, Sides
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.kernels.products import residuals
+from dist_escape.factorization.models.explicit import Objective
+from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
+from dist_escape.runtime.blocks import Blocks, call
+
+_DENSE_UP_TO = 64
+_LANCZOS_TOLERANCE = 1e-6
+
+
+def optimality_gap(problem: Factorization, sides: Sides) -> float:
+    """The objective of `sides` minus the bound."""
+    state, terms = problem.measure(sides), problem.terms
+
+    def over_shards(function: Callable[..., Any], side: int, *more: Any) -> Blocks:
+        factors = state.sides[side], state.sides[1 - side].whole()
+        return problem.shards[side].map(function, *factors, terms, *more)
+
+    sums = [np.sum(over_shards(_residual_sums, side).compute(), axis=0) for side in (USERS, ITEMS)]
+    agreement, squares, _ = sums[USERS]
+    if terms.lam_bias is not None:
+        squares += (sums[USERS][2] + sums[ITEMS][2]) / terms.lam_bias
+    # Lanczos vectors live on the driver, so they are those of the smaller side.
+    long_side = USERS if problem.ratings.n_users >= problem.ratings.n_items else ITEMS
+    column_scale = terms.row_lam(problem.ratings._sides[1 - long_side].counts, 1 - long_side) ** -0.5
+    matrices = over_shards(_scaled_residual, long_side, long_side, Blocks.of([column_scale]).one()).persist()
+    with progress("passes for the bound") as bar:
+        norm = _norm_from_above(matrices, len(column_scale), bar)
+    if norm == 0:
+        return state.objective
+    scale = min(max(agreement / squares, 0.0), 1 / norm)
+    return max(state.objective - float(2 * scale * agreement - scale**2 * squares), 0.0)
+
+
+def _residual_sums(
+    source: ShardSource, own: FactorBlock, opposite: Sequence[FactorBlock], terms: Objective
+) -> tuple[float, float, float]:
+    shard = source.load()
+    errors = residuals(shard, own, FactorTable(opposite), terms.mean)
+    row_sums = np.add.reduceat(errors, shard.indptr[:-1])
+    return (
+        errors @ (shard.values.astype(np.float64) - terms.mean),
+        errors @ errors,
+        float(row_sums @ row_sums),
+    )
+
+
+def _scaled_residual(
+    source: ShardSource,
+    own: FactorBlock,
+    opposite: Sequence[FactorBlock],
+    terms: Objective,
+    side: int,
+    column_scale: np.ndarray,
+) -> csr_array:
+    shard = source.load()
+    errors = residuals(shard, own, FactorTable(opposite), terms.mean)
+    errors *= np.repeat(terms.row_lam(shard.counts, side) ** -0.5, shard.counts) * column_scale[shard.columns]
+    return csr_array((errors, shard.columns, shard.indptr), shape=(shard.n_rows, len(column_scale)))
+
+
+def _norm_from_above(matrices: Blocks[csr_array], size: int, bar: Progress) -> float:
+    """The top singular value. Lanczos comes from below, so its own error bound is added."""
+
+    def gram_times(vectors: np.ndarray) -> np.ndarray:
+        bar.advance()
+        return call(np.add.reduce, matrices.map(_gram_times, vectors).whole()).compute()[0]
+
+    if size <= _DENSE_UP_TO:
+        return math.sqrt(max(np.linalg.eigvalsh(gram_times(np.eye(size)))[-1], 0.0))
+    start = gram_times(np.random.default_rng(0).standard_normal(size))
+    if not start.any():
+        return 0.0
+    operator = LinearOperator((size, size), gram_times, dtype=np.float64)
+    (value,), vectors = eigsh(operator, 1, which="LA", v0=start, ncv=_DENSE_UP_TO, tol=_LANCZOS_TOLERANCE)
+    return math.sqrt(value + np.linalg.norm(gram_times(vectors[:, 0]) - value * vectors[:, 0]))
+
+
+def _gram_times(matrix: csr_array, vectors: np.ndarray) -> np.ndarray:
+    return matrix.T @ (matrix @ vectors)

@@ -1,0 +1,190 @@
+"""From anything that names users, items, pairs or ratings to ids: one reader for all methods and commands."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dist_escape.errors import InputError
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.ids import IdTable, as_ids, integers_if_plain
+from dist_escape.ratings.ingest.batches import BatchReader, NotRated
+from dist_escape.ratings.ingest.columns import Request, assign_roles
+from dist_escape.ratings.ingest.frames import FrameTable, with_index_as_columns
+from dist_escape.ratings.ingest.matrices import require_not_transposed, with_rows_for
+from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
+from dist_escape.ratings.ingest.sources import Source, as_pandas, open_source, stored_ratings
+from dist_escape.ratings.layout import ITEMS, SIDE_NAMES
+from dist_escape.runtime.blocks import Blocks
+from dist_escape.tables.opening import Sought, open_tables
+from dist_escape.tables.options import DETECT, ReadOptions
+from dist_escape.tables.table import Table
+from dist_escape.warning import options_are_elsewhere, warn
+
+_DETOUR = (
+    "This call takes no such option: pass it the result of dist_escape.ingest, which does, "
+    "or a frame whose columns are named user, item and rating."
+)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads the arguments of a method or a command, with what is known of the model that they are for."""
+
+    storage_options: dict[str, Any] | None = None
+    fitted_columns: Mapping[str, str] = field(default_factory=dict)
+    fitted_ids: Sequence[IdTable] | None = None  # of the users and of the items
+    # Keyword arguments of `open_source`, or None where the caller offers no way to give any.
+    given: Mapping[str, Any] | None = None
+
+    def ratings(self, X: Any, y: Any = None, duplicates: str = "last", shards: int | None = None) -> Ratings:
+        """From anything that `ingest` takes, or from pairs with `y`. A store is opened, not read."""
+        if y is not None:
+            X = self._with_ratings(X, y)
+        if (stored := stored_ratings(X, self.storage_options)) and not (self.given or {}).get("missing"):
+            return stored
+        with self._remedies():
+            return in_memory(self._open(stored or X, need_rating=True), duplicates, shards)
+
+    def pairs(self, pairs: Any) -> tuple[pa.Array, pa.Array]:
+        """The user ids and the item ids of all pairs, in order."""
+        batches = list(self.pair_batches(pairs))
+        return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
+
+    def pair_batches(self, pairs: Any) -> Iterator[tuple[pa.Array, pa.Array]]:
+        with self._remedies():
+            source, has_warned = self._open(pairs, need_rating=False), False
+        for piece in source.pieces:
+            batches = (Blocks.of_collection(piece).compute()[0] if isinstance(piece, Delayed) else piece)()
+            while True:
+                with self._remedies():
+                    if (batch := next(batches, None)) is None:
+                        break
+                    if batch.doubt and not has_warned:
+                        warn(batch.doubt)
+                        has_warned = True
+                yield as_ids(batch.user), as_ids(batch.item)
+
+    def pair_set(self, pairs: Any, users: IdTable | None = None) -> Ratings | None:
+        """The distinct pairs, by user, or None if there is none. A sparse matrix may have a row for each of `users`."""
+        if pairs is None:
+            return None
+        if hasattr(pairs, "tocoo") and self.fitted_ids:
+            pairs = with_rows_for(pairs, users, self.fitted_ids)
+        with self._remedies():
+            found = stored_ratings(pairs, self.storage_options) or in_memory_or_none(self._open(pairs, False))
+        if found and self.fitted_ids and (self.fitted_ids[ITEMS].locate(found._sides[ITEMS].ids) < 0).all():
+            warn(
+                "None of the items to leave out is in the model. Check their ids, and the order of the columns."
+            )
+        return found
+
+    def ids(self, ids: Any, side: int) -> IdTable:
+        """One id or several, in the order given. The result is read only by position.
+
+        A text is an id, and a `pathlib.Path` a file. A table of several columns gives the distinct ids of `side`.
+        """
+        ids = as_pandas(ids.compute() if dask.is_dask_collection(ids) else ids)
+        is_path = isinstance(ids, os.PathLike)
+        if (is_path or isinstance(ids, Ratings)) and (stored := stored_ratings(ids, self.storage_options)):
+            return stored._sides[side].ids
+        if hasattr(ids, "tocoo"):
+            return IdTable(self.pairs(ids)[side].unique())
+        if is_path:
+            return self.ids_in_file(ids, side)
+        if isinstance(ids, pd.DataFrame):
+            frame = ids if ids.shape[1] == 1 else with_index_as_columns(ids, ids.index.names)
+            return self._ids_in([FrameTable(frame, "the frame", "pandas frame")] if len(ids) else [], side)
+        if isinstance(ids, np.ndarray):
+            if ids.squeeze().ndim > 1:
+                raise InputError(
+                    f"The {SIDE_NAMES[side]}s must be a list of ids, not an array of shape {ids.shape}."
+                )
+            ids = np.asarray(ids).reshape(-1)
+        elif isinstance(ids, str | bytes) or not np.iterable(ids):
+            ids = [ids]
+        elif not isinstance(ids, pd.Series | pd.Index | pa.Array | pa.ChunkedArray):
+            ids = list(ids)
+        return IdTable(as_ids(ids))
+
+    def ids_in_file(self, path: Any, side: int) -> IdTable:
+        if stored := stored_ratings(path, self.storage_options):
+            return stored._sides[side].ids
+        request = self._request_for(side)
+        sought = Sought(f"{SIDE_NAMES[side]}s", request.is_header, request.continues)
+
+        def opened(options: ReadOptions) -> list[Table]:
+            return open_tables(path, options, self.storage_options, sought=sought, may_be_empty=True)
+
+        with self._remedies():
+            options = (self.given or {}).get("options", DETECT)
+            tables = opened(options)
+            has_columns = tables and tables[0].has_header and len(tables[0].names) > 1
+            if tables and "spaces" in tables[0].traits and not (options.delimiter or has_columns):
+                tables = opened(replace(options, delimiter="\t"))  # a list of titles, one on each line
+        return self._ids_in(tables, side)
+
+    def _request_for(self, side: int) -> Request:
+        role, given = SIDE_NAMES[side], self.given or {}
+        return Request((role,), {} if given.get(role) is None else {role: given[role]}, self.fitted_columns)
+
+    def _ids_in(self, tables: Sequence[Table], side: int) -> IdTable:
+        role, parts = SIDE_NAMES[side], []
+        with self._remedies():
+            for table in tables:
+                positions, doubts = {role: 0}, []
+                if len(table.names) > 1:
+                    roles = assign_roles(table, self._request_for(side))
+                    positions, doubts = roles.positions, roles.doubts
+                reader = BatchReader.of(table, positions, None, NotRated())
+                for rows in (rows for part in table.parts([positions[role]]) for rows in part()):
+                    ids = as_ids(reader.ids(rows.columns[0], role, rows.where))
+                    parts.append(integers_if_plain(ids) if table.is_untyped else ids)
+                    doubts += [rows.doubt] if rows.doubt else []
+                for doubt in doubts[:1]:
+                    warn(doubt)
+        return IdTable(
+            _joined(parts).unique() if any(len(table.names) > 1 for table in tables) else _joined(parts)
+        )
+
+    def _with_ratings(self, pairs: Any, y: Any) -> pd.DataFrame:
+        if isinstance(pairs, Ratings):
+            raise InputError("X holds its ratings already. Leave y out.")
+        users, items = self.pairs(pairs)
+        values = np.asarray(y).reshape(-1) if np.ndim(y) == 2 and np.shape(y)[1] == 1 else np.asarray(y)
+        if values.shape != (len(users),):
+            raise InputError(
+                f"X has {len(users):,} pairs, but y has shape {values.shape}. Give one rating a pair."
+            )
+        return pd.DataFrame({"user": users.to_pandas(), "item": items.to_pandas(), "rating": values})
+
+    def _open(self, source: Any, need_rating: bool) -> Source:
+        if hasattr(source, "tocoo") and self.fitted_ids:
+            require_not_transposed(source, self.fitted_ids)
+        given = dict(self.given or {})
+        if not need_rating:
+            # In a wide table, only the values tell which pairs there are.
+            need_rating = bool(given.get("wide") and given.get("missing"))
+            given |= {"rating": None, "timestamp": False}
+        return open_source(
+            source,
+            **given,
+            storage_options=self.storage_options,
+            need_rating=need_rating,
+            fitted_columns=self.fitted_columns,
+        )
+
+    def _remedies(self) -> AbstractContextManager[None]:
+        return options_are_elsewhere(_DETOUR) if self.given is None else nullcontext()
+
+
+def _joined(parts: list[pa.Array]) -> pa.Array:
+    common = pa.int64() if all(part.type == pa.int64() for part in parts) else pa.large_string()
+    return pa.chunked_array([part.cast(common) for part in parts], common).combine_chunks()

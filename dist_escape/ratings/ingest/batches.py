@@ -1,0 +1,193 @@
+"""From rows of cells to checked batches of ratings."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dist_escape.errors import InputError
+from dist_escape.ratings.ids import as_ids
+from dist_escape.ratings.ingest.columns import IGNORE_TIME
+from dist_escape.tables.cells import Where, decimal_mark, first_true, is_text, plain, to_numbers
+from dist_escape.tables.options import option
+from dist_escape.tables.table import Part, Rows, Table, shown
+from dist_escape.tables.times import date_format, to_times
+
+WIDE_TRAIT = "wide"
+_WHOLE_NUMBER = r"^(0|-?[1-9]\d*)"
+_RATING_REMEDY = f"Correct or remove it, or list it in {option('missing')} if it means 'not rated'."
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
+_TIME_REMEDY = f"Write times as numbers or like 2024-01-31 18:30, or ignore them with {IGNORE_TIME}."
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive ratings, with ids as the source has them."""
+
+    user: pa.Array  # integers or text, without nulls
+    item: pa.Array
+    rating: np.ndarray | None  # finite floats; None where only pairs were asked for
+    timestamp: np.ndarray | None  # int64 or float64, good only for comparing
+    skipped: int  # rows left out for an empty rating
+    ids_untyped: bool = False  # the ids are cells of a text file, so "7" may stand for the integer
+    doubt: str | None = None  # a warning about a guess
+    time_problem: str | None = None  # why the times could not be read, which matters only if a pair repeats
+
+
+@dataclass(frozen=True)
+class NotRated:
+    """The values that stand in a rating's cell where there is no rating, besides the usual empty ones."""
+
+    numbers: tuple[float, ...] = ()
+    words: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(missing: Any) -> "NotRated":
+        values: Any = [] if missing is None else [missing] if np.isscalar(missing) else missing
+        if not np.iterable(values) or not all(isinstance(value, str | Real) for value in values):
+            raise InputError(
+                f"{option('missing')} must be a number, a text or a list of these, not {missing!r}."
+            )
+        numbers, words = [], []
+        for value in values:
+            try:
+                numbers.append(float(value))
+            except ValueError:
+                words.append(value.strip())
+        return NotRated(tuple(numbers), tuple(words))
+
+    def ratings(self, cells: pa.Array, decimal: str | None, where: Where, remedy: str = "") -> np.ndarray:
+        """The numbers in `cells`, with NaN for these values."""
+        cells = plain(cells)
+        if self.words and is_text(cells):
+            cells = pc.if_else(pc.is_in(cells, pa.array(self.words, cells.type)), None, cells)
+        values = to_numbers(cells, decimal, where, _RATING_REMEDY + remedy)
+        return (
+            np.where(np.isin(values, np.array(self.numbers, values.dtype)), np.nan, values)
+            if self.numbers
+            else values
+        )
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """Knows what a table's columns mean, and how its numbers and dates are written."""
+
+    names: dict[str, str]  # by role, in the order of the columns that it is given
+    decimal: str | None
+    date_format: str | None
+    padded_ids: dict[str, str]  # by role, the pattern of ids that were saved as 1.0, 2.0, ...
+    not_rated: NotRated
+    ids_untyped: bool
+    other_column: str  # the remedy for a wrong column of ratings
+
+    @staticmethod
+    def of(
+        table: Table, positions: dict[str, int], decimal: str | None, not_rated: NotRated
+    ) -> "BatchReader":
+        samples = {role: table.sample(position) for role, position in positions.items()}
+        return BatchReader(
+            {role: table.names[position] for role, position in positions.items()},
+            decimal or decimal_mark([samples[role] for role in ("rating", "timestamp") if role in samples]),
+            date_format(samples["timestamp"]) if "timestamp" in samples else None,
+            {
+                role: padding
+                for role in ("user", "item")
+                if role in samples and (padding := _padding(samples[role]))
+            },
+            not_rated,
+            table.is_untyped,
+            " A wide table holds nothing but users and ratings."
+            if WIDE_TRAIT in table.traits
+            else f" Another column is chosen with {option('rating')}.",
+        )
+
+    def read(self, part: Part) -> Iterator[Batch]:
+        return (self._batch(rows) for rows in part() if len(rows.columns[0]))
+
+    def _batch(self, rows: Rows) -> Batch:
+        cells = dict(zip(self.names, rows.columns, strict=True))
+        kept: np.ndarray | None = None
+
+        def where(role: str) -> Where:
+            column = shown(self.names[role])
+            return lambda row: f"{rows.where(row if kept is None else int(kept[row]))}, column {column}"
+
+        rating = timestamp = time_problem = None
+        if "rating" in cells:
+            rating = self.not_rated.ratings(
+                cells.pop("rating"), self.decimal, where("rating"), self.other_column
+            )
+            if np.isnan(rating).any():
+                kept = np.flatnonzero(~np.isnan(rating))
+                rating, cells = (
+                    rating[kept],
+                    {role: plain(column).take(kept) for role, column in cells.items()},
+                )
+        user, item = (self.ids(cells[role], role, where(role)) for role in ("user", "item"))
+        if "timestamp" in cells:
+            try:
+                timestamp = to_times(
+                    cells["timestamp"], self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY
+                )
+            except InputError as error:
+                time_problem = str(error)
+        skipped = len(rows.columns[0]) - len(user)
+        doubt = rows.doubt or summary_doubt(user, where("user")) or summary_doubt(item, where("item"))
+        return Batch(user, item, rating, timestamp, skipped, self.ids_untyped, doubt, time_problem)
+
+    def ids(self, cells: pa.Array, role: str, where: Where) -> pa.Array:
+        if role in self.padded_ids and is_text(cells):
+            cells = pc.replace_substring_regex(cells, self.padded_ids[role], r"\1")
+        return _ids(cells, role, where)
+
+
+def summary_doubt(ids: pa.Array, where: Where) -> str | None:
+    """A warning if the last of `ids` looks like the label of a spreadsheet's totals."""
+    if not (len(ids) and is_text(ids) and _SUMMARY.fullmatch(ids[-1].as_py() or "")):
+        return None
+    return f"{where(len(ids) - 1)}: {shown(ids[-1].as_py())} is read as an id. If it sums up the others, remove it."
+
+
+def _padding(sample: pa.Array) -> str | None:
+    """pandas writes integers as 1.0 once their column has had a gap, and a database as 1.0000000000."""
+    first = re.search(r"\.0+$", sample[0].as_py() or "") if is_text(sample) and len(sample) else None
+    pattern = f"{_WHOLE_NUMBER}{re.escape(first[0])}$" if first else None
+    return pattern if pattern and pc.all(pc.match_substring_regex(sample, pattern)).as_py() else None
+
+
+def _ids(cells: pa.Array, role: str, where: Where) -> pa.Array:
+    cells = plain(cells)
+    if pa.types.is_integer(cells.type) and not cells.null_count:
+        return cells
+    is_empty = cells.is_null(nan_is_null=True)
+    if is_text(cells):
+        is_empty = pc.or_kleene(is_empty, pc.equal(pc.binary_length(cells), 0))
+    if (row := first_true(is_empty)) is not None:
+        raise InputError(f"{where(row)}: the {role} is missing. Fill it in or remove the row.")
+    if is_text(cells):
+        return cells
+    if pa.types.is_floating(cells.type):
+        return _whole_numbers(cells.to_numpy(zero_copy_only=False), role, where)
+    try:
+        return as_ids(cells)
+    except InputError as error:
+        raise InputError(f"{where(0)}: {error}") from None
+
+
+def _whole_numbers(values: np.ndarray, role: str, where: Where) -> pa.Array:
+    # From this size on floats skip integers, so different ids may already have become one.
+    limit = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    is_bad = (values != np.round(values)) | (np.abs(values) >= limit)
+    if is_bad.any():
+        row = int(is_bad.argmax())
+        raise InputError(
+            f"{where(row)}: {values[row]} is not an exact whole number, so it cannot be an id. "
+            f"Store ids as integers or text, or choose another column with {option(role)}."
+        )
+    return pa.array(values.astype(np.int64))

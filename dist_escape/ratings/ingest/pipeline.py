@@ -1,0 +1,282 @@
+"""`ingest`: from any source of ratings to shards by user and by item, without holding them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from dist_escape.checks import check_choice, check_integer
+from dist_escape.core.progress import progress
+from dist_escape.errors import InputError
+from dist_escape.ratings import store as format_
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.ids import IdTable, merge_tallies
+from dist_escape.ratings.ingest.parcels import Repeats, assemble, record_type, route
+from dist_escape.ratings.ingest.parts import Part, Spool, encode_piece, outline
+from dist_escape.ratings.ingest.shuffle import exchange
+from dist_escape.ratings.ingest.sources import Source, open_source
+from dist_escape.ratings.layout import ITEMS, SIDE_NAMES, USERS, Side, Statistics, default_shard_count
+from dist_escape.ratings.shard import Shard, balanced_bounds
+from dist_escape.runtime.blocks import Blocks, call, evaluate
+from dist_escape.runtime.workers import (
+    IDLE_PROCESS_BYTES,
+    capacity,
+    check_worker_versions,
+    local_memory,
+    require_memory,
+)
+from dist_escape.storage.archive import Stage, staged
+from dist_escape.storage.arrays import Record
+from dist_escape.storage.location import Location, PathLike
+from dist_escape.tables import ReadOptions
+from dist_escape.tables.options import option
+from dist_escape.warning import warn
+
+_MOST_IDS = 2**31 - 1
+_TALLIES_PER_MERGE = 3
+# Peak bytes per rating: of a whole ingest in memory, and of the one task that sorts a shard.
+_IN_MEMORY_BYTES = 60
+_SORTING_BYTES = 70
+
+
+def ingest(
+    source: Any,
+    store: PathLike | None = None,
+    *,
+    user: str | int | None = None,
+    item: str | int | None = None,
+    rating: str | int | None = None,
+    timestamp: str | int | bool | None = None,
+    duplicates: str = "last",
+    missing: Any = None,
+    wide: bool = False,
+    shards: int | None = None,
+    overwrite: bool = False,
+    storage_options: dict[str, Any] | None = None,
+    **read_options: Any,
+) -> Ratings:
+    """Read ratings and lay them out by user and by item.
+
+    Parameters
+    ----------
+    source : a path, glob or URL; a frame; a scipy.sparse matrix; an array of rows; `Ratings` or the path of a
+        store; or a list of these, which gives their union.
+    store : where to write the zarr store. None keeps the ratings in this process's memory.
+    user, item, rating, timestamp : column names or positions, where the usual names do not apply.
+        `timestamp=False` ignores time.
+    duplicates : for a pair rated more than once, "last" (by timestamp, else by file order), "mean" or "error".
+    missing : a value, or a list of values, that means "not rated", such as -1, 99 or "?".
+    wide : the table has a row for each user and a column for each item.
+    shards : how many shards a side. The default suits the size of the data and the number of cores.
+    overwrite : replace an existing store. It stays whole until the new one is complete.
+    storage_options : for fsspec, for both `source` and `store`. They are never stored.
+    read_options : `format`, `delimiter`, `encoding`, `decimal`, `header`, `skip_rows` and `sheet`, for
+        ambiguous files.
+    """
+    check_choice("duplicates", duplicates, ("last", "mean", "error"))
+    if shards is not None:
+        check_integer("shards", shards, 1, 4096)
+    columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
+    options = ReadOptions.of(read_options)
+    opened = open_source(
+        source, **columns, missing=missing, wide=wide, options=options, storage_options=storage_options
+    )
+    if store is None:
+        return in_memory(opened, duplicates, shards)
+    check_worker_versions()
+    location = Location.of(store, storage_options)
+    with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
+        return _required(_ingest(opened, stage, duplicates, shards), opened)
+
+
+def in_memory(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings:
+    return _required(in_memory_or_none(source, duplicates, shards), source)
+
+
+def in_memory_or_none(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings | None:
+    """None for a source without rows."""
+    check_worker_versions()
+    _require_room_in_memory(source.estimated_rows)
+    return _ingest(source, None, duplicates, shards)
+
+
+def _required(ratings: Ratings | None, source: Source) -> Ratings:
+    if ratings is None:
+        raise InputError(
+            f"The source ({source.description}) holds no ratings. Check the path and the rating column."
+        )
+    return ratings
+
+
+@dataclass(frozen=True)
+class _Built:
+    """What the task that builds a shard tells the driver."""
+
+    counts: np.ndarray
+    repeats: Repeats
+    statistics: Statistics | None  # by user only
+    shard: Shard | None  # without a store
+    records: dict[str, Record]  # with a store
+
+
+def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | None) -> Ratings | None:
+    spool = Spool(stage.folder / "spool", stage.witness) if stage else None
+    pieces, outlines = _read(source, spool)
+    filled = [
+        (piece, index)
+        for piece, parts in enumerate(outlines)
+        for index, part in enumerate(parts)
+        if part.n_rows
+    ]
+    parts = [part for piece in outlines for part in piece]
+    n_rows = sum(part.n_rows for part in parts)
+    if not n_rows:
+        return None
+    if doubt := next((part.doubt for part in parts if part.doubt), None):
+        warn(doubt)
+    if stage is None:
+        # The size of a Dask frame is known only now.
+        _require_room_in_memory(n_rows)
+    tallies, sides = _plan(pieces, filled, n_rows, shards)
+
+    record = record_type([outlines[piece][index] for piece, index in filled], timed=duplicates == "last")
+    bounds = [side.bounds for side in sides]
+    routed = Blocks.from_calls(
+        route, [(pieces.one(p), index, tallies.one(), bounds, record) for p, index in filled]
+    )
+    jobs = [(side, index, span) for side in (USERS, ITEMS) for index, span in enumerate(sides[side].spans)]
+    parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
+    with progress("sorting shards", len(jobs)) as bar:
+        sizes = [len(side.ids) for side in sides]
+        calls = [(parcels.one(k), job, sizes, record, duplicates, stage) for k, job in enumerate(jobs)]
+        built = Blocks.from_calls(_build, calls).fused().compute(bar.advance)
+
+    by_side = built[: len(sides[USERS].spans)], built[len(sides[USERS].spans) :]
+    report: dict[str, Any] = {
+        "source": source.description,
+        "columns": source.columns,
+        "rows_read": n_rows,
+        "repeats": _count_repeats(by_side[USERS], sides, duplicates),
+        "rows_skipped": sum(part.skipped for part in parts),
+    }
+    problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
+    if problem and duplicates == "last" and any(each.repeats.differ for each in built):
+        raise InputError(f"Some pairs are rated again, and time decides which rating counts. {problem}")
+    if "rating" in source.columns and duplicates == "last" and report["repeats"] > n_rows / 2:
+        warn(
+            f"{report['repeats']:,} of the {n_rows:,} rows repeat a pair, and only each pair's last rating is kept. "
+            f"Check the columns ({', '.join(f'{role}: {name}' for role, name in source.columns.items())}), "
+            f"and choose others with {option('user')}, {option('item')} and {option('rating')}."
+        )
+    statistics = Statistics.combined([each.statistics for each in built if each.statistics])
+    sides = [
+        replace(
+            side,
+            counts=np.concatenate([each.counts for each in own]),
+            sources=[e.shard for e in own if e.shard],
+        )
+        for side, own in zip(sides, by_side, strict=True)
+    ]
+    if stage is None or spool is None:
+        return Ratings(sides, statistics, report)
+    spool.folder.remove()
+    archive = format_.commit_store(stage, sides, statistics, report, [each.records for each in built])
+    sides = [replace(side, sources=format_.stored_shards(archive, index)) for index, side in enumerate(sides)]
+    return Ratings(sides, statistics, report, archive)
+
+
+def _require_room_in_memory(n_rows: int) -> None:
+    remedy = "Ingest them into a store: ingest(source, store), or `dist-escape ingest`."
+    require_memory(
+        n_rows * _IN_MEMORY_BYTES, local_memory(), f"Ingesting {n_rows:,} ratings in memory", remedy
+    )
+
+
+def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
+    readers = [
+        Blocks.of_collection(piece).one() if isinstance(piece, Delayed) else piece for piece in source.pieces
+    ]
+    pieces = Blocks.from_calls(encode_piece, [(reader, spool) for reader in readers])
+    if not readers:
+        return pieces, []
+    with progress("reading", len(pieces)) as bar:
+        if spool:
+            # Spooled parts are only file names. Holding them here spares a lost worker's share a second parse.
+            parts = pieces.compute(bar.advance)
+            return Blocks.of(parts, "parts"), parts
+        (pieces,), (outlines,) = evaluate([pieces], [pieces.map(outline)], bar.advance)
+    return pieces, outlines
+
+
+def _plan(
+    pieces: Blocks[list[Part]], filled: Sequence[tuple[int, int]], n_rows: int, shards: int | None
+) -> tuple[Blocks[list[pa.Table]], list[Side]]:
+    """The id tables, left on a worker, and the sides, as yet without shards."""
+    merged = []
+    for name in SIDE_NAMES:
+        level = Blocks.from_calls(_tally_of, [(pieces.one(piece), index, name) for piece, index in filled])
+        while True:
+            groups = np.array_split(np.arange(len(level)), -(-len(level) // _TALLIES_PER_MERGE))
+            level = Blocks.from_calls(merge_tallies, [(level.some(group),) for group in groups])
+            if len(level) == 1:
+                break
+        merged.append(level.one())
+    both = call(_as_list, *merged)
+    (both,), ([tallies],) = evaluate([both], [both])
+    workers, sides = capacity(), []
+    n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
+    for name, tally in zip(SIDE_NAMES, tallies, strict=True):
+        if len(tally) > _MOST_IDS:
+            raise InputError(
+                f"There are {len(tally):,} {name}s, and the limit is {_MOST_IDS:,}. Check the column."
+            )
+        counts = tally["count"].to_numpy()
+        sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
+    largest = max(int(side.shard_sizes.max()) for side in sides)
+    busy = min(workers.threads, 2 * n_shards)
+    require_memory(
+        IDLE_PROCESS_BYTES + sum(tally.nbytes for tally in tallies) + busy * largest * _SORTING_BYTES,
+        workers.usable_memory,
+        f"Each worker, sorting {busy} shard(s) of up to {largest:,} ratings at a time,",
+        "Ask for more with shards= (--shards), or give each worker more memory or fewer threads.",
+    )
+    return both, sides
+
+
+def _tally_of(parts: Sequence[Part], index: int, name: str) -> pa.Table:
+    return parts[index].table(name)
+
+
+def _as_list(*tallies: pa.Table) -> list[pa.Table]:
+    return list(tallies)
+
+
+def _build(
+    parcels: Sequence[pa.Buffer],
+    job: tuple[int, int, tuple[int, int]],
+    sizes: Sequence[int],
+    record: np.dtype,
+    duplicates: str,
+    stage: Stage | None,
+) -> _Built:
+    side, index, span = job
+    shard, repeats = assemble(parcels, span, sizes[1 - side], record, duplicates)
+    statistics = Statistics.of(shard) if side == USERS else None
+    if stage is None:
+        return _Built(shard.counts, repeats, statistics, shard, {})
+    return _Built(shard.counts, repeats, statistics, None, format_.write_shard(shard, stage, side, index))
+
+
+def _count_repeats(by_user: Sequence[_Built], sides: Sequence[Side], duplicates: str) -> int:
+    count = sum(each.repeats.count for each in by_user)
+    if count and duplicates == "error":
+        example = next(each.repeats.example for each in by_user if each.repeats.example)
+        user, item = (side.ids.values[index].as_py() for side, index in zip(sides, example, strict=True))
+        raise InputError(
+            f"{count:,} row(s) repeat a pair, such as user {user!r} and item {item!r}. "
+            'Choose duplicates="last" or "mean" (--duplicates).'
+        )
+    return count

@@ -1,0 +1,276 @@
+"""Anything that holds ratings or pairs, as pieces that can be read in parallel with bounded memory."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import dropwhile, groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dist_escape.errors import InputError, StoreError
+from dist_escape.ratings.dataset import Ratings, open_ratings
+from dist_escape.ratings.ingest.batches import Batch, BatchReader, NotRated
+from dist_escape.ratings.ingest.columns import IGNORE_TIME, WIDE, Column, Request, Roles, assign_roles
+from dist_escape.ratings.ingest.frames import (
+    FrameTable,
+    array_frame,
+    frame_rows,
+    mapping_frame,
+    series_frame,
+    sparse_frame,
+    with_index_as_columns,
+)
+from dist_escape.ratings.ingest.stores import stored_pieces
+from dist_escape.ratings.ingest.wide import WideTable, is_wide_header, wide_frame_table
+from dist_escape.storage.archive import find_archive, is_unfinished
+from dist_escape.storage.location import Location
+from dist_escape.storage.retries import without_retries
+from dist_escape.storage.urls import without_cache
+from dist_escape.tables.files.names import has_table_suffix
+from dist_escape.tables.opening import Sought, describe, open_tables
+from dist_escape.tables.options import DETECT, ReadOptions, option
+from dist_escape.tables.table import Table
+from dist_escape.warning import warn
+
+__all__ = ["Batch", "Piece", "Source", "open_source"]
+
+Piece = Callable[[], Iterator[Batch]]
+
+
+@dataclass(frozen=True)
+class Source:
+    pieces: list[Any]  # in order; each is a picklable Piece, or a dask Delayed that computes to one
+    columns: dict[str, str]  # the column understood for each role
+    description: str
+    estimated_rows: int  # 0 for a Dask frame, which would have to be computed to be counted
+    time_problem: str | None = (
+        None  # why the ratings cannot be put in order, which matters only if a pair repeats
+    )
+    is_stored: bool = False
+
+
+@dataclass(frozen=True)
+class _Reading:
+    request: Request
+    options: ReadOptions
+    not_rated: NotRated
+    wide: bool
+    storage_options: dict[str, Any] | None
+
+    @property
+    def need_rating(self) -> bool:
+        return "rating" in self.request.roles
+
+
+def open_source(
+    source: Any,
+    *,
+    user: Column | None = None,
+    item: Column | None = None,
+    rating: Column | None = None,
+    timestamp: Column | bool | None = None,
+    missing: Any = None,
+    wide: bool = False,
+    options: ReadOptions = DETECT,
+    storage_options: dict[str, Any] | None = None,
+    need_rating: bool = True,
+    fitted_columns: Mapping[str, str] | None = None,
+) -> Source:
+    """Understand `source` from its first rows, and plan how to read the rest.
+
+    The arguments are those of `ingest`. With `need_rating=False` only the pairs are read, no row is
+    skipped, and there may be none.
+    """
+    if wide and not (item is None and rating is None and timestamp in (None, False)):
+        raise InputError(f"With {WIDE} each column is an item. Only {option('user')} can name one.")
+    request = Request.of(
+        need_rating, fitted_columns, user=user, item=item, rating=rating, timestamp=timestamp
+    )
+    reading = _Reading(request, options, NotRated.of(missing), bool(wide), storage_options)
+    members = (
+        list(source)
+        if isinstance(source, list | tuple) and source and all(map(_is_whole, source))
+        else [source]
+    )
+    members = [stored_ratings(member, storage_options) or member for member in members]
+    sources = []
+    for are_paths, group in groupby(members, lambda member: isinstance(member, str | os.PathLike)):
+        alike = list(group)
+        sources += (
+            [_from_files(alike, reading)] if are_paths else [_from_object(each, reading) for each in alike]
+        )
+    return _joined(sources)
+
+
+def stored_ratings(source: Any, storage_options: dict[str, Any] | None) -> Ratings | None:
+    """`source` if it is `Ratings`, or the store that it names."""
+    if not isinstance(source, str | os.PathLike):
+        return source if isinstance(source, Ratings) else None
+    location = Location.of(source, storage_options)
+    if not location.is_local and ("::" in without_cache(location.url) or has_table_suffix(str(location))):
+        return None
+    if location.is_on_the_web:
+        # A server may give any answer for a path below a file.
+        with suppress(StoreError), without_retries():
+            return open_ratings(source, storage_options=storage_options)
+        return None
+    if location.kind() == "directory" and (find_archive(location) or is_unfinished(location)):
+        return open_ratings(source, storage_options=storage_options)
+    return None
+
+
+def _is_whole(member: Any) -> bool:
+    """Whether an entry of a list is a source, and not a row."""
+    return (
+        isinstance(member, str | os.PathLike | Ratings)
+        or hasattr(member, "columns")
+        or getattr(member, "ndim", 0) == 2
+    )
+
+
+def _is_instance(source: Any, module: str, name: str) -> bool:
+    """Whoever holds such an object has imported its module; nobody else should wait for that."""
+    return isinstance(source, getattr(sys.modules.get(module), name, ()))
+
+
+def as_pandas(source: Any) -> Any:
+    """The frames and series of other libraries as pandas', and anything else as it is."""
+    if _is_instance(source, "polars", "LazyFrame"):
+        source = source.collect()
+    if _is_instance(source, "polars", "DataFrame") or _is_instance(source, "polars", "Series"):
+        return source.to_pandas()
+    if _is_instance(source, "pyarrow", "Table") or _is_instance(source, "pyarrow", "RecordBatch"):
+        return source.to_pandas()
+    return source
+
+
+def _from_files(paths: list[Any], reading: _Reading) -> Source:
+    request = reading.request
+    sought = Sought("ratings", is_wide_header if reading.wide else request.is_header, request.continues)
+    tables = open_tables(
+        paths, reading.options, reading.storage_options, sought=sought, may_be_empty=not reading.need_rating
+    )
+    if reading.wide:
+        tables = [WideTable(table, request.named.get("user")) for table in tables]
+    return _from_tables(tables, reading, describe(tables))
+
+
+def _from_object(source: Any, reading: _Reading) -> Source:
+    if isinstance(source, Ratings):
+        pieces = stored_pieces(source, reading.not_rated)
+        return Source(pieces, source._columns, "ingested ratings", source.n_ratings, is_stored=True)
+    if _is_instance(source, "dask.dataframe", "DataFrame"):
+        return _from_dask(source, reading)
+    table = _in_memory(as_pandas(source), reading)
+    return _from_tables(
+        [table] if table.estimated_rows or reading.need_rating else [], reading, ", ".join(table.traits)
+    )
+
+
+def _in_memory(source: Any, reading: _Reading) -> Table:
+    if isinstance(source, pd.Series):
+        source = series_frame(source)
+    elif isinstance(source, Mapping):
+        source = mapping_frame(source)
+    if isinstance(source, pd.DataFrame):
+        if reading.wide:
+            return wide_frame_table(source, reading.request.named.get("user"))
+        return FrameTable(with_index_as_columns(source, source.index.names), "the frame", "pandas frame")
+    if hasattr(source, "tocoo"):
+        return FrameTable(sparse_frame(source), "the matrix's stored entries", "sparse matrix")
+    if not np.iterable(source):
+        raise InputError(
+            f"Cannot read ratings from a {type(source).__name__}. Give a path, glob or URL, "
+            "a pandas or Dask frame, a scipy.sparse matrix, or an array of rows."
+        )
+    is_array = isinstance(source, tuple) or (
+        hasattr(source, "__array__") and not isinstance(source, pd.MultiIndex)
+    )
+    return FrameTable(
+        array_frame(source if is_array else list(source), reading.need_rating, reading.wide),
+        "the array",
+        "array",
+    )
+
+
+def _from_tables(tables: Sequence[Table], reading: _Reading, description: str) -> Source:
+    request = replace(reading.request, named={}, fitted={}) if reading.wide else reading.request
+    layouts = [assign_roles(table, request) for table in tables]
+    sources = []
+    for table, roles in zip(tables, layouts, strict=True):
+        _require_agreement(tables[0], layouts[0], table, roles)
+        reader = BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
+        pieces = [partial(reader.read, part) for part in table.parts(list(roles.positions.values()))]
+        sources.append(
+            Source(pieces, _understood(table, roles), table.name, table.estimated_rows, roles.time_problem)
+        )
+    # Thousands of files of one layout get one warning.
+    for doubt in next((roles.doubts for roles in layouts if roles.doubts), []):
+        warn(doubt)
+    return replace(_joined(sources), description=description)
+
+
+def _joined(sources: Sequence[Source]) -> Source:
+    problems = [source.time_problem for source in sources if source.time_problem]
+    timed = [source for source in sources if "timestamp" in source.columns and not source.is_stored]
+    # A store keeps no times. At the head of the list it is simply the oldest.
+    later = dropwhile(lambda source: source.is_stored, sources)
+    if timed and (untimed := [source for source in later if not any(source is each for each in timed)]):
+        problems.append(
+            f"Only one of {timed[0].description} and {untimed[0].description} has timestamps, so their ratings "
+            f"cannot be put in order. Use {IGNORE_TIME} to go by the order in which they are given."
+        )
+    return Source(
+        [piece for source in sources for piece in source.pieces],
+        next((source.columns for source in [*timed, *sources] if source.columns), {}),
+        "; ".join(dict.fromkeys(source.description for source in sources)),
+        sum(source.estimated_rows for source in sources),
+        next(iter(problems), None),
+    )
+
+
+def _require_agreement(first: Table, expected: Roles, table: Table, roles: Roles) -> None:
+    shared = roles.positions.keys() & expected.positions.keys()
+    if table.has_header != first.has_header and any(
+        roles.positions[r] != expected.positions[r] for r in shared
+    ):
+        raise InputError(
+            f"Only one of {first.name} and {table.name} has a header, and its columns are in an unusual order. "
+            f"Give 0-based positions with {option('user')}, {option('item')} and {option('rating')}."
+        )
+
+
+def _understood(table: Table, roles: Roles) -> dict[str, str]:
+    return {
+        role: table.names[position] if table.has_header else f"column {position}"
+        for role, position in roles.positions.items()
+    }
+
+
+def _from_dask(frame: Any, reading: _Reading) -> Source:
+    from dask import delayed
+
+    if reading.wide:
+        raise InputError(f"A Dask frame cannot be read with {WIDE}. Reshape it with its own melt method.")
+    frame = with_index_as_columns(frame, frame._meta.index.names)
+    # The empty prototype has the names and types; looking at values would compute a partition twice.
+    table = FrameTable(frame._meta, "the Dask frame", "Dask frame")
+    roles = assign_roles(table, reading.request)
+    for doubt in roles.doubts:
+        warn(doubt)
+    plan = partial(
+        _partition_piece, BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
+    )
+    partitions = frame[[frame.columns[position] for position in roles.positions.values()]].to_delayed()
+    pieces = [delayed(plan)(partition, index) for index, partition in enumerate(partitions)]
+    description = f"Dask frame, {len(pieces):,} partition{'s' * (len(pieces) > 1)}"
+    return Source(pieces, _understood(table, roles), description, 0, roles.time_problem)
+
+
+def _partition_piece(reader: BatchReader, partition: Any, index: int) -> Piece:
+    return partial(reader.read, partial(frame_rows, partition, f"partition {index} of the Dask frame"))

@@ -1,0 +1,31 @@
+"""Ratings that are ingested already, as a source for another ingest."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from dist_escape.ratings.dataset import Ratings
+from dist_escape.ratings.ingest.batches import Batch, NotRated
+from dist_escape.ratings.ingest.frames import BATCH_ROWS
+from dist_escape.ratings.layout import ShardSource
+
+
+def stored_pieces(ratings: Ratings, not_rated: NotRated) -> list[Callable[[], Iterator[Batch]]]:
+    users, items = ratings._sides
+    return [
+        # `take` copies: a slice would travel with the ids of all the shards.
+        partial(_batches, source, users.ids.values.take(np.arange(*span)), items.ids.values, not_rated)
+        for source, span in zip(users.sources, users.spans, strict=True)
+    ]
+
+
+def _batches(source: ShardSource, users: pa.Array, items: pa.Array, not_rated: NotRated) -> Iterator[Batch]:
+    shard = source.load()
+    rows = shard.rows() - shard.first_row
+    for start in range(0, len(rows), BATCH_ROWS):
+        values = not_rated.ratings(pa.array(shard.values[start : start + BATCH_ROWS]), None, str)
+        kept = np.flatnonzero(~np.isnan(values))
+        pairs = users.take(rows[start + kept]), items.take(shard.columns[start + kept])
+        yield Batch(*pairs, values[kept], None, skipped=len(values) - len(kept))

@@ -1,0 +1,1 @@
+"""The surface, the estimators, and their stored form."""

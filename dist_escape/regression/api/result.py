@@ -1,0 +1,130 @@
+"""`MCPSurface`: the fits over a grid, with what is known about each point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dist_escape.errors import InputError
+from dist_escape.regression.api.coefficients import Coefficients
+from dist_escape.regression.api.prediction import linear_predictions
+from dist_escape.regression.data.designs import Units
+from dist_escape.regression.engine.solutions import SOURCES, Fits
+from dist_escape.storage.location import PathLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MCPSurface:
+    """The result of `mcp_surface`. Arrays over the grid have the shape (n_gamma, n_lambda).
+
+    Attributes
+    ----------
+    gammas, lambdas : Both decreasing, in the paper's units.
+    coef : (n_gamma, n_lambda, d), on the scale of the data. Index it, or pass it to `np.asarray`.
+    intercept : On the scale of the data.
+    objective : In the paper's units.
+    unexplained : The residual sum of squares as a share of y's: 1 - R^2.
+    stationarity_error : The largest violation of the stationarity conditions, in the paper's units.
+    source : What found each point: "A", "B", "C", "gamma-order", "swap" or "restart".
+    surfaces : The surfaces that this one was chosen from, each an `MCPSurface`: "A" always, "B" and
+        "C" with any escape, and "gamma-order" with "auto".
+    x_norm, y_norm : The norms that standardize: `coef * x_norm / y_norm` is in the paper's units.
+    """
+
+    gammas: np.ndarray
+    lambdas: np.ndarray
+    coef: Coefficients
+    intercept: np.ndarray
+    objective: np.ndarray
+    unexplained: np.ndarray
+    stationarity_error: np.ndarray
+    source: np.ndarray
+    x_norm: np.ndarray
+    y_norm: float
+    column_names: tuple[str, ...] | None  # None if X had none
+    n_samples: int  # rows with a positive weight
+    escape: str | None
+    tol: float
+    surfaces: dict[str, "MCPSurface"]
+
+    @staticmethod
+    def from_fits(
+        gammas: np.ndarray, lambdas: np.ndarray, fits: Fits, units: Units, *about: Any
+    ) -> "MCPSurface":
+        """From points in the paper's units. `about` gives the fields from `column_names` on."""
+        shape, rows = (len(gammas), len(lambdas)), units.coefficients(fits.beta)
+        objective, unexplained, error, source = fits.measures.T.reshape(-1, *shape)
+        return MCPSurface(
+            gammas,
+            lambdas,
+            Coefficients(rows, (*shape, rows.shape[1])),
+            units.intercepts(rows).reshape(shape),
+            objective,
+            unexplained,
+            error,
+            np.array(SOURCES)[source.astype(int)],
+            units.x_norm,
+            units.y_norm,
+            *about,
+        )
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        """The names of X's columns, or "x0", "x1", ... if it had none."""
+        return list(self.column_names or (f"x{j}" for j in range(self.coef.shape[2])))
+
+    @property
+    def n_nonzero(self) -> np.ndarray:
+        return np.diff(self.coef.sparse.indptr).reshape(self.objective.shape)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.stationarity_error <= self.tol
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The share of surface A's objective that escaping removed at each point."""
+        plain = self.surfaces.get("A", self).objective
+        return np.divide(plain - self.objective, plain, out=np.zeros(plain.shape), where=plain > 1e-12)
+
+    def predict(self, X: Any) -> Any:
+        """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input."""
+        named = self.column_names is not None and hasattr(X, "columns")
+        if named and tuple(map(str, X.columns)) != self.column_names:
+            raise InputError(
+                "The columns of X are not those of the fit, in that order. Pass X[surface.feature_names]."
+            )
+        return linear_predictions(X, self.coef.sparse, self.intercept)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per point, without the coefficients."""
+        gammas, lambdas = np.meshgrid(self.gammas, self.lambdas, indexing="ij")
+        fields = (
+            "objective",
+            "gain",
+            "source",
+            "n_nonzero",
+            "intercept",
+            "unexplained",
+            "stationarity_error",
+        )
+        columns = {"gamma": gammas, "lambda": lambdas} | {name: getattr(self, name) for name in fields}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
+    ) -> None:
+        """Write a zarr archive, which `dist_escape.load` reads."""
+        from dist_escape.regression.api.stored import save_surface
+
+        save_surface(self, path, overwrite, storage_options)
+
+    def __repr__(self) -> str:
+        n_gamma, n_lambda, d = self.coef.shape
+        gain = f", mean gain {self.gain.mean():.2%}" if self.escape and self.surfaces else ""
+        return (
+            f"MCPSurface({n_gamma} gammas x {n_lambda} lambdas, {self.n_samples:,} rows x {d:,} features, "
+            f"escape={self.escape!r}{gain})"
+        )

@@ -1,0 +1,1 @@
+"""From users' X and y to standardized designs and folds."""

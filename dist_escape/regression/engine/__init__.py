@@ -1,0 +1,1 @@
+"""Runs a surface and its folds as a graph of tasks."""

@@ -1,0 +1,1 @@
+"""The searches at one point of the grid."""

@@ -1,0 +1,1 @@
+"""Where things are kept: locations, arrays, archives, checkpoints and stored parameters."""
