@@ -27,6 +27,7 @@ import dist_escape as de
 from benchmarks.common import print_machine, print_table, timed
 from benchmarks.mcp_problems import m1, objectives, standardized, stationarity_errors
 from dist_escape.core.loop import Loop
+from dist_escape.core.protocols import Run, resolve_searches
 
 TOL = 1e-7
 GAMMAS = np.geomspace(150, 1.000001, 8)
@@ -219,9 +220,12 @@ class IdleProblem:
 
 def shared_loop_time() -> None:
     """The least that the Python loop of the other jobs would add to a surface, all of it under the GIL."""
-    loop, start = Loop(IdleProblem(), [IdleProblem()], max_sweeps=10, tol=TOL, seed=0), time.process_time()
+    loop, start = (
+        Loop(IdleProblem(), resolve_searches(IdleProblem(), {}), max_sweeps=10, tol=TOL, seed=0),
+        time.process_time(),
+    )
     for _ in range(4000):
-        loop.finish(loop.start(None))
+        loop.finish(Run(0, IdleProblem().objective(0)))
     print(
         f"\nThe shared loop around an idle problem: {(time.process_time() - start) * 100:.1f} ms for 400 points"
     )

@@ -69,7 +69,7 @@ def measure(case: str, source: Path, scratch: Path) -> dict[str, Any]:
             result["recommend"], _ = timed(
                 lambda: model.write_recommendations(scratch / "top.parquet", exclude=ratings)
             )
-        largest = max(int(side.shard_sizes.max()) for side in ratings._sides)
+        largest = max(int(side.shard_sizes.max()) for side in ratings._sharded.sides)
         projection = project(ratings.n_users, ratings.n_items, largest, RANK, np.dtype("float32"), capacity())
         return (
             result

@@ -36,7 +36,7 @@ def sweep_times(ratings: de.Ratings, cmfrec: partial, rank: int) -> dict[str, fl
 
 def kernel_rates(whole: de.Ratings, rank: int) -> tuple[float, float]:
     """GFLOP/s on one thread, of the kernel and of sgemm. Only the triangle that is needed counts as work."""
-    shards, rng = [side.sources[0].load() for side in whole._sides], np.random.default_rng(0)
+    shards, rng = [side.sources[0].load() for side in whole._sharded.sides], np.random.default_rng(0)
     tables = [
         FactorTable([FactorBlock.of(rng.normal(size=(s.n_rows, rank)), 0.0, "float32")]) for s in shards
     ]

@@ -3,22 +3,32 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dist_escape.errors import InputError
 
+if TYPE_CHECKING:
+    import numpy as np
 
-def check_integer(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
+
+
+def check_integer(name: str, value: object, least: int = 0, most: int | None = None) -> int:
     """`value` as an int in [least, most]."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or value < least or (most is not None and value > most):
+    number = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else None
+    if number is None or number < least or (most is not None and number > most):
         allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
-    return int(value)
+    return number
 
 
 def check_number(
-    name: str, value: Any, *, least: float | None = None, above: float | None = None, below: float = math.inf
+    name: str,
+    value: object,
+    *,
+    least: float | None = None,
+    above: float | None = None,
+    below: float = math.inf,
 ) -> float:
     """`value` as a finite float with least <= value, above < value and value < below."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -30,14 +40,14 @@ def check_number(
     return number
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+def check_choice(name: str, value: object, choices: Collection[Any]) -> Any:
     """`value`, which must be one of `choices`."""
     if not (value is None or isinstance(value, str | Integral)) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
-def check_seed(random_state: Any) -> int:
+def check_seed(random_state: Seed) -> int:
     """The seed for `random_state`: itself, one drawn from a NumPy generator, or a fresh one for None."""
     import numpy as np
 

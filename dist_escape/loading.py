@@ -13,9 +13,7 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
     if archive.kind == "factorization":
         return _load_factorization(archive)
     if archive.kind.startswith("mcp") and "checkpoint" not in archive.kind:
-        from dist_escape.regression.saving import load_archive
-
-        return load_archive(archive)
+        return _load_regression(archive)
     remedy = "Give the path of a saved model." + " In Python, open_ratings opens a store." * (
         archive.kind == "ratings"
     )
@@ -27,11 +25,25 @@ def _load_factorization(archive: Archive) -> Any:
 
     from dist_escape.factorization.api.estimator import MatrixFactorization
     from dist_escape.factorization.api.selection import MatrixFactorizationCV
-    from dist_escape.factorization.api.stored import read_outcome
+    from dist_escape.factorization.api.stored import read_result
 
-    outcome, selection = read_outcome(archive), archive.metadata["selection"]
+    result, selection = read_result(archive), archive.metadata["selection"]
     model = (MatrixFactorizationCV if selection else MatrixFactorization)(**archive.metadata["parameters"])
-    model._result = outcome
+    model._result = result
     if selection:
         model.cv_results_, model.best_score_ = pd.DataFrame(selection["results"]), selection["best_score"]
     return model
+
+
+def _load_regression(archive: Archive) -> Any:
+    from dist_escape import MCPRegressor, MCPRegressorCV, MCPSurface
+    from dist_escape.regression.api.stored import SURFACE_KIND, read_surface
+
+    if archive.kind == SURFACE_KIND:
+        return read_surface(archive, MCPSurface)
+    for estimator in (MCPRegressor, MCPRegressorCV):
+        if archive.kind == estimator._KIND:
+            return estimator._from_archive(archive)
+    raise StoreError(
+        f"{archive.location} holds {archive.kind!r}, unknown to this release. Upgrade dist-escape."
+    )

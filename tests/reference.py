@@ -7,6 +7,7 @@ import pandas as pd
 
 import dist_escape as de
 from dist_escape.factorization.engine.fit import problem_of
+from dist_escape.ratings.dataset import sharded
 
 
 def planted(n_users=40, n_items=30, density=0.4, rank=3, noise=0.3, seed=0):
@@ -29,7 +30,7 @@ def in_order(frame):
 
 def problem_for(frame, shards=2, **parameters):
     settings = de.MatrixFactorization(**{"dtype": "float64", **parameters})._settings()
-    return problem_of(de.ingest(frame, shards=shards), settings)
+    return problem_of(sharded(de.ingest(frame, shards=shards)), settings)
 
 
 def parts(model):

@@ -1,5 +1,7 @@
 import ast
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,43 +11,97 @@ from dist_escape.numerics.compile_cache import kernel_sources
 
 PACKAGE = Path(dist_escape.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
-# A part may import only from layers before its own.
-LAYERS = [
-    {"errors"},
-    {"checks", "warning", "numerics"},
-    {"core"},
-    {"runtime"},
-    {"tables"},
-    {"ratings"},
-    {"factorization", "regression"},
-    {"loading", "reporting"},
-    {"cli"},
-    {"__main__", "__init__"},
-]
-LAYER_OF = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+# In each folder, a part may import only from the layers before its own.
+LAYERS = {
+    "": [
+        {"errors"},
+        {"checks", "warning", "numerics"},
+        {"core"},
+        {"function", "runtime"},
+        {"storage"},
+        {"tables"},
+        {"ratings"},
+        {"factorization", "regression"},
+        {"loading", "reporting"},
+        {"cli"},
+        {"__main__"},
+    ],
+    "factorization": [{"kernels"}, {"models"}, {"engine"}, {"searches", "serving"}, {"api"}],
+    "regression": [{"kernels"}, {"data"}, {"engine"}, {"api"}],
+}
+
+
+def name_of(module):
+    return ".".join(module.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+NAMES = {name_of(module) for module in MODULES}
 
 
 def imports(module):
+    """Also those inside functions, and those for type checking."""
     for node in ast.walk(ast.parse(module.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            named = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from {name if name in NAMES else node.module for name in named}
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_one_way():
-    backwards = []
-    for module in MODULES:
-        own = module.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        used = {name.split(".")[1] for name in imports(module) if name.startswith("dist_escape.")}
-        backwards += [(module.name, part) for part in used - {own} if LAYER_OF[part] >= LAYER_OF[own]]
-    assert backwards == []
+IMPORTS = {name_of(module): set(imports(module)) for module in MODULES}
 
 
-@pytest.mark.parametrize("module", [m for m in MODULES if "@kernel" in m.read_text()], ids=lambda m: m.name)
-def test_kernels_know_neither_dask_nor_zarr(module):
-    outside = ("dask", "distributed", "zarr", "dist_escape.runtime.")
-    assert [name for name in imports(module) if name.startswith(outside)] == []
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_one_way(folder):
+    prefix = f"dist_escape.{folder}".rstrip(".") + "."
+    depth = {part: depth for depth, parts in enumerate(LAYERS[folder]) for part in parts}
+    part = {name: name.removeprefix(prefix).split(".")[0] for name in NAMES if name.startswith(prefix)}
+    links = [
+        (name, used) for name in part for used in IMPORTS[name] & part.keys() if part[used] != part[name]
+    ]
+    assert links
+    assert [(name, used) for name, used in links if depth[part[used]] >= depth[part[name]]] == []
+
+
+def test_there_is_no_import_cycle():
+    assert len(
+        list(TopologicalSorter({name: used & NAMES for name, used in IMPORTS.items()}).static_order())
+    ) == len(NAMES)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(name for name in NAMES if re.search(r"\.(kernels|models|numerics)\b", name))
+)
+def test_mathematics_knows_neither_dask_nor_zarr(name):
+    reached, waiting = set(), [name]
+    while waiting:
+        waiting += IMPORTS.get(waiting.pop(), set()) - reached
+        reached.update(waiting)
+    assert [used for used in reached if used.startswith(("dask", "distributed", "zarr"))] == []
+
+
+def test_no_folder_is_a_heap():
+    sizes = Counter(module.parent for module in MODULES if module.stem != "__init__")
+    assert {folder: size for folder, size in sizes.items() if size > 15} == {}
+
+
+def nodes(kind):
+    return [
+        node
+        for module in MODULES
+        for node in ast.walk(ast.parse(module.read_text()))
+        if isinstance(node, kind)
+    ]
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name.lstrip("_") for node in nodes(ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_few_parameters_are_any():
+    annotations = [ast.unparse(node.annotation) for node in nodes(ast.arg) if node.annotation]
+    assert annotations.count("Any") < 0.05 * len(annotations)
 
 
 def test_the_compile_cache_watches_every_file_that_kernels_draw_on():
@@ -62,3 +118,10 @@ def test_the_compile_cache_watches_every_file_that_kernels_draw_on():
 
 def test_every_public_name_loads():
     assert [getattr(dist_escape, name).__name__ for name in dist_escape.__all__] == dist_escape.__all__
+
+
+def test_only_the_exchange_broadcasts():
+    sources = {path.name: path.read_text() for path in (PACKAGE / "factorization").rglob("*.py")}
+    assert [name for name, text in sources.items() if re.search(r"\.whole\(\)|Broadcast\(", text)] == [
+        "exchange.py"
+    ]

@@ -43,6 +43,7 @@ stop_driver() {
 }
 
 # Without TLS, any user of the cluster could run code on these workers in your name.
+# Slurm runs a copy of this file from a folder of its own, so it cannot call make-tls.sh beside it.
 use_tls() {
   (umask 077 && openssl ecparam -name prime256v1 -genkey -noout -out "$private/tls.key")
   openssl req -x509 -new -key "$private/tls.key" -subj /CN=dist-escape -days 365 -out "$private/tls.crt"

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import click
 
 from dist_escape.cli.cluster import connected
 from dist_escape.errors import InputError
+from dist_escape.storage import parameters
 
 Command = Callable[..., Any]
 
@@ -72,7 +72,7 @@ class NumberList(click.ParamType):
     def __init__(self, number: type) -> None:
         self._number = number
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
         try:
             return [self._number(part) for part in value.split(",")]
         except ValueError:
@@ -92,23 +92,14 @@ def check_output(out: str, kind: str, overwrite: bool, checkpoint: str | None) -
 def emit(result: dict[str, Any], as_json: bool) -> None:
     """Print a command's result to standard output."""
     if as_json:
-        click.echo(json.dumps(_strict_json(result)))
+        click.echo(json.dumps(parameters.as_json(result)))
         return
     width = max(map(len, result))
     for name, value in result.items():
         click.echo(f"{name.replace('_', ' '):<{width}}  {_readable(value)}")
 
 
-def _strict_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _strict_json(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict_json(entry) for entry in value]
-    # JSON has no infinity.
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _readable(value: Any) -> str:
+def _readable(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{_readable(name)}: {_readable(entry)}" for name, entry in value.items())
     if isinstance(value, list | tuple):

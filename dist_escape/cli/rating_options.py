@@ -11,8 +11,9 @@ from dist_escape.cli.read_options import read_options
 from dist_escape.tables.options import ReadOptions
 
 if TYPE_CHECKING:
+    from dist_escape.factorization.api.base import FactorModel
     from dist_escape.ratings.dataset import Ratings
-    from dist_escape.ratings.ingest.arguments import Reader
+    from dist_escape.ratings.ingest.arguments import ArgumentReader
 
 
 def column_options(command: Command) -> Command:
@@ -47,7 +48,7 @@ def rating_options(command: Command) -> Command:
         ),
     )
     @functools.wraps(command)
-    def with_reading(options: Any, no_timestamp: bool, **arguments: Any) -> Any:
+    def with_reading(options: ReadOptions, no_timestamp: bool, **arguments: Any) -> Any:
         flags = ("user", "item", "rating", "timestamp", "duplicates", "missing", "wide", "shards")
         reading = {flag: arguments.pop(flag) for flag in flags} | asdict(options)
         if no_timestamp:
@@ -57,21 +58,24 @@ def rating_options(command: Command) -> Command:
     return with_reading
 
 
-def reader_for(reading: dict[str, Any], model: Any = None) -> "Reader":
+def reader_for(reading: dict[str, Any], model: "FactorModel | None" = None) -> "ArgumentReader":
     """What reads a command's files by these flags, for `model` if there is one."""
-    from dist_escape.ratings.ingest.arguments import Reader
+    from dist_escape.ratings.ingest.arguments import ArgumentReader
 
     names = [field.name for field in fields(ReadOptions)]
     given = {name: value for name, value in reading.items() if name not in (*names, "duplicates", "shards")}
     given["options"] = ReadOptions(**{name: reading[name] for name in names})
-    return Reader(given=given) if model is None else model._reader(given)
+    return ArgumentReader(given=given) if model is None else model._reader(given)
 
 
-def read_ratings(source: str, reading: dict[str, Any], model: Any = None) -> "Ratings":
+def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel | None" = None) -> "Ratings":
     """Open a store or ingest a file in memory, and say on standard error what was understood."""
     from dist_escape.core.progress import logger
+    from dist_escape.ratings.dataset import Ratings
 
-    ratings = reader_for(reading, model).ratings(source, None, reading["duplicates"], reading["shards"])
+    ratings = Ratings(
+        reader_for(reading, model).ratings(source, None, reading["duplicates"], reading["shards"])
+    )
     facts = ratings.describe()
     logger.info(
         "%s", f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items"

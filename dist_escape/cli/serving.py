@@ -129,8 +129,8 @@ def recommend(
     reader = reader_for(reading, loaded)
     if users_file:
         asked = reader.ids_in_file(users_file, 0).values
-    seen = read_ratings(fold_in, reading, loaded) if fold_in else reader.pair_set(exclude or None)
-    if fold_in and seen:
+    seen: Any = read_ratings(fold_in, reading, loaded) if fold_in else reader.pair_set(exclude or None)
+    if fold_in:
         loaded, asked = loaded.fold_in(seen), seen.user_ids
     if not (fold_in or exclude):
         logger.info("Items that a user has rated are listed too. --exclude RATINGS leaves them out.")

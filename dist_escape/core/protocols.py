@@ -1,12 +1,16 @@
-"""What the loop asks of a problem and of a search, and what it reports."""
+"""What the loop asks of a problem, a search and an observer, and what it reports."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from dist_escape.checks import check_choice
 from dist_escape.errors import InputError
+
+S = TypeVar("S")  # a state
+TIMINGS = ("as_sweep", "after_sweep", "stall")
 
 
 @runtime_checkable
@@ -36,6 +40,9 @@ class Search(Protocol):
         """A proposed state, or None. The loop drops a proposal that would raise the objective."""
 
 
+Escape = str | Search | Sequence["str | Search"] | None
+
+
 @dataclass(frozen=True)
 class Step:
     """One entry of a history, and the event that callbacks receive."""
@@ -45,16 +52,70 @@ class Step:
     objective: float  # after the step
     seconds: float  # since the start
     accepted: bool
+    # An observer fills these in.
     validation_rmse: float | None = None
     validation_mae: float | None = None
 
 
-def search_name(search: Search) -> str:
-    return str(getattr(search, "name", type(search).__name__))
+@dataclass
+class Run(Generic[S]):
+    """All that the loop knows between two cycles. Saving it and handing it back resumes exactly."""
+
+    state: S
+    objective: float
+    sweeps: int = 0
+    history: list[Step] = field(default_factory=list)
+    stop_reason: str | None = None
+    plain_sweep_due: bool = False  # the last stand-in for a sweep failed
+    last_failed_search: float | None = None  # the objective at which the searches last found nothing
 
 
-def resolve_searches(escape: Any, named: Mapping[str, list[Search]]) -> list[Search]:
-    """The searches that an `escape` argument stands for: None, a name, an object, or a list of these."""
+class Observer(Generic[S]):
+    """Watches a run, in the order in which observers were given. A returned reason ends the run."""
+
+    def annotate(self, run: Run[S], step: Step, search: "ScheduledSearch[S] | None") -> Step:
+        """`step` as the history is to have it. `search` is None for a plain sweep."""
+        return step
+
+    def after_step(self, run: Run[S], search: "ScheduledSearch[S] | None") -> str | None:
+        return None
+
+    def after_cycle(self, run: Run[S]) -> str | None:
+        return None
+
+
+class ScheduledSearch(Observer[S]):
+    """A `Search` with all that the loop asks of it. It belongs to one run, which it may watch and remember."""
+
+    name: str
+    timing = "stall"
+    rounds = 1
+    keeps_predictions = False  # its moves change the penalty alone
+
+    def search(self, problem: Any, state: S, rng: np.random.Generator) -> S | None:
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, int | float | str]:
+        """What a checkpoint compares, to tell this search from others of its name. The keys are stored."""
+        return {}
+
+
+class _UsersSearch(ScheduledSearch[S]):
+    def __init__(self, given: Search) -> None:
+        self._given, self.rounds = given, getattr(given, "rounds", 1)
+        self.name = str(getattr(given, "name", type(given).__name__))
+        self.timing = check_choice("A search's timing", getattr(given, "timing", "stall"), TIMINGS)
+
+    def search(self, problem: Problem, state: S, rng: np.random.Generator) -> S | None:
+        return self._given.search(problem, state, rng)
+
+    def settings(self) -> dict[str, int | float | str]:
+        values: dict = asdict(self._given) if is_dataclass(self._given) else {}
+        return {key: value for key, value in values.items() if isinstance(value, int | float | str)}
+
+
+def resolve_searches(escape: Escape, named: Mapping[str, Sequence[ScheduledSearch]]) -> list[ScheduledSearch]:
+    """The searches that an `escape` argument stands for."""
     if escape is None:
         return []
     if isinstance(escape, list | tuple):
@@ -62,7 +123,7 @@ def resolve_searches(escape: Any, named: Mapping[str, list[Search]]) -> list[Sea
     if isinstance(escape, str) and escape in named:
         return list(named[escape])
     if isinstance(escape, Search) and not isinstance(escape, type):
-        return [escape]
+        return [_UsersSearch(escape)]
     raise InputError(
         f"escape must be None, one of {', '.join(map(repr, named))}, an object with a search method, "
         f"or a list of these, not {escape!r}."

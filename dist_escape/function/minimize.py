@@ -5,15 +5,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from dist_escape.checks import check_integer, check_number, check_seed
-from dist_escape.core.loop import Loop, Run
+from dist_escape.checks import Seed, check_integer, check_number, check_seed
+from dist_escape.core.loop import Loop
+from dist_escape.core.observers import Callback, SweepProgress
 from dist_escape.core.progress import progress
-from dist_escape.core.protocols import Problem, Search, Step, resolve_searches
+from dist_escape.core.protocols import Escape, Problem, Run, ScheduledSearch, Step, resolve_searches
 from dist_escape.errors import InputError
 from dist_escape.function.problem import BlockSolver, FunctionProblem
-from dist_escape.function.searches import named_searches
+from dist_escape.function.searches import Directions, named_searches
 
 _ENDINGS = {
     "converged": "Neither a sweep nor a search lowered the objective by more than tol.",
@@ -30,13 +32,13 @@ def minimize(
     x0: Any,
     *,
     blocks: Sequence[Any] | None = None,
-    escape: Any = "auto",
+    escape: Escape = "auto",
     solvers: Sequence[BlockSolver | None] | None = None,
-    directions: Any = None,
+    directions: Directions = None,
     sample_size: int = 50,
     max_sweeps: int = 1000,
     tol: float = 1e-9,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     callback: Callable[[Step], Any] | None = None,
 ) -> OptimizeResult:
     """Minimize by alternating over blocks, and search other subspaces whenever that stalls.
@@ -60,7 +62,7 @@ def minimize(
     An `OptimizeResult` with x, fun, success, status, message, nit (sweeps), stop_reason, history and,
     for a function, nfev.
     """
-    named: dict[str, list[Search]] = {"auto": []}
+    named: dict[str, list[ScheduledSearch]] = {"auto": []}
     if isinstance(f, Problem):
         if not (blocks is None and solvers is None and directions is None):
             raise InputError(
@@ -75,16 +77,15 @@ def minimize(
         check_number("tol", tol, least=0),
         check_seed(random_state),
     )
-    loop = Loop(problem, resolve_searches(escape, named), *limits)
-    run = loop.start(start)
+    searches, run = resolve_searches(escape, named), Run(start, problem.objective(start))
     if not math.isfinite(run.objective):
         raise InputError("The objective is not finite at x0. Start inside its domain.")
-    loop.scale = _SMALLEST_SCALE * abs(run.objective)
-    if callback:
-        loop.after_step = lambda run: "callback" if callback(run.history[-1]) is True else None
     with progress("sweep") as bar:
-        loop.after_cycle = lambda run: bar.advance(1, f"objective {run.objective:.7g}")
-        return _result(problem, loop.finish(run))
+        scale, observers = (
+            _SMALLEST_SCALE * abs(run.objective),
+            (Callback[Any](callback), SweepProgress[Any](bar)),
+        )
+        return _result(problem, Loop(problem, searches, *limits, scale, observers).finish(run))
 
 
 def _result(problem: Problem, run: Run) -> OptimizeResult:
@@ -105,7 +106,7 @@ def _result(problem: Problem, run: Run) -> OptimizeResult:
 
 
 def _function_problem(
-    f: Any, x0: Any, blocks: Sequence[Any] | None, solvers: Sequence[BlockSolver | None] | None
+    f: object, x0: ArrayLike, blocks: Sequence[Any] | None, solvers: Sequence[BlockSolver | None] | None
 ) -> FunctionProblem:
     if not callable(f):
         raise InputError(f"f must be a function, or a Problem with objective and sweep methods, not {f!r}.")

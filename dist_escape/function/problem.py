@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from dist_escape.errors import InputError
 
-Chart = Callable[[np.ndarray], np.ndarray]  # from a subspace's coordinates to x
-BlockSolver = Callable[[np.ndarray], Any]
+Parametrization = Callable[[np.ndarray], np.ndarray]  # from a subspace's coordinates to x
+BlockSolver = Callable[[np.ndarray], ArrayLike]
 
 # A value this many times further below zero than the start was large counts as unbounded.
-_ABYSS = 1e30
+_UNBOUNDED_THRESHOLD = 1e30
 _FARTHEST = 1e100
 
 
@@ -42,7 +42,7 @@ class FunctionProblem:
         self._f, self.blocks, self._solvers = f, blocks, solvers
         self.evaluations = 0
         self.start = self.point(x0)
-        self._floor = -_ABYSS * max(1.0, abs(self.start.value))
+        self._floor = -_UNBOUNDED_THRESHOLD * max(1.0, abs(self.start.value))
 
     def objective(self, state: Point) -> float:
         return -math.inf if state.value <= self._floor else state.value
@@ -53,7 +53,7 @@ class FunctionProblem:
             point = self.solve_block(point, block)
         return replace(point, before_sweep=state.x)
 
-    def point(self, x: Any) -> Point:
+    def point(self, x: ArrayLike) -> Point:
         """The state at `x`. Where f is not defined, its value is infinity."""
         x = np.array(x, dtype=np.float64)
         self.evaluations += 1
@@ -78,7 +78,7 @@ class FunctionProblem:
             )
         return lowest([point, self.point(with_block(point.x, block, solved))])
 
-    def search_subspace(self, point: Point, chart: Chart, starts: Iterable[np.ndarray]) -> Point:
+    def search_subspace(self, point: Point, chart: Parametrization, starts: Iterable[np.ndarray]) -> Point:
         """The lowest point that BFGS meets on `chart` from each of `starts`, or `point` if none is lower."""
         best = point
         unit = abs(point.value) or 1.0
@@ -112,7 +112,7 @@ def lowest(points: Iterable[Point]) -> Point:
     return min(points, key=lambda point: point.value)
 
 
-def with_block(x: np.ndarray, block: np.ndarray, values: Any) -> np.ndarray:
+def with_block(x: np.ndarray, block: np.ndarray, values: np.ndarray) -> np.ndarray:
     changed = x.copy()
     changed[block] = values
     return changed

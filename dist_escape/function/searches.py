@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dist_escape.core.protocols import Search
+from dist_escape.core.protocols import ScheduledSearch
 from dist_escape.errors import InputError
 from dist_escape.function.problem import FunctionProblem, Point, lowest, with_block
+
+Directions = ArrayLike | Callable[[np.ndarray, np.random.Generator], ArrayLike] | None
 
 # Gradient and curvature can both be blind to a way down, so lines are probed at these multiples of the scale.
 _DISTANCES = np.outer([1, -1], np.logspace(-3, 3, 13)).ravel()
@@ -18,23 +20,25 @@ _LARGEST_HESSIAN = 60
 _CURVATURE_STEP = 1e-3
 
 
-def named_searches(sample_size: int, directions: Any) -> dict[str, list[Search]]:
-    greedy, random = JointSearch("greedy", sample_size), JointSearch("random", sample_size, rounds=3)
-    named: dict[str, list[Search]] = {
-        "auto": [Extrapolation(), Scaling(), greedy, random],
-        "scaling": [Scaling()],
+def named_searches(sample_size: int, directions: Directions) -> dict[str, list[ScheduledSearch]]:
+    greedy, random = (
+        JointBlockSearch("greedy", sample_size),
+        JointBlockSearch("random", sample_size, rounds=3),
+    )
+    named: dict[str, list[ScheduledSearch]] = {
+        "auto": [LineSearch(), BlockScaling(), greedy, random],
+        "scaling": [BlockScaling()],
         "random": [random],
         "greedy": [greedy],
-        "extrapolate": [Extrapolation()],
+        "extrapolate": [LineSearch()],
     }
     if directions is not None:
-        named["directions"] = [JointSearch("directions", sample_size, given=directions)]
+        named["directions"] = [JointBlockSearch("directions", sample_size, given=directions)]
         named["auto"].insert(1, *named["directions"])
     return named
 
 
-@dataclass(frozen=True)
-class Extrapolation:
+class LineSearch(ScheduledSearch[Point]):
     """A line search along the move of the last sweep, which follows a narrow valley."""
 
     name = "extrapolate"
@@ -46,8 +50,7 @@ class Extrapolation:
         return problem.search_subspace(state, lambda t: state.x + t[0] * move, [np.zeros(1)])
 
 
-@dataclass(frozen=True)
-class Scaling:
+class BlockScaling(ScheduledSearch[Point]):
     """Each block in turn, together with a perspective variable that scales all the others."""
 
     name = "scaling"
@@ -63,14 +66,14 @@ def _scaled(x: np.ndarray, block: np.ndarray, coordinates: np.ndarray) -> np.nda
     return with_block(coordinates[-1] * x, block, coordinates[:-1])
 
 
-@dataclass(frozen=True)
-class JointSearch:
+@dataclass
+class JointBlockSearch(ScheduledSearch[Point]):
     """Moves about `sample_size` blocks at once, each along one direction."""
 
     name: str  # "random", "greedy", or "directions" for those `given`
     sample_size: int
     rounds: int = 1
-    given: Any = None
+    given: Directions = None
 
     def search(self, problem: FunctionProblem, state: Point, rng: np.random.Generator) -> Point | None:
         chosen = np.flatnonzero(rng.random(len(problem.blocks)) < self.sample_size / len(problem.blocks))

@@ -19,6 +19,7 @@ import llvmlite
 import numba
 import numpy as np
 import xxhash
+from numba.core.base import BaseContext
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
@@ -70,7 +71,7 @@ class CompileCache(NullCache):
     def __init__(self, kernel_name: str) -> None:
         self._kernel_name = kernel_name
 
-    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+    def load_overload(self, sig: tuple, target_context: BaseContext) -> CompileResult | None:
         target_context.refresh()
         for folder in _FOLDERS:
             with suppress(Exception):
@@ -81,7 +82,7 @@ class CompileCache(NullCache):
                     return CompileResult._rebuild(target_context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: tuple, data: Any) -> None:
         if data.library.has_dynamic_globals:  # addresses that hold in this process only
             return
         payload = dumps(data._reduce())
@@ -90,7 +91,7 @@ class CompileCache(NullCache):
                 _write(folder / self._file_name(sig), xxhash.xxh3_128_digest(payload) + payload)
                 return
 
-    def _file_name(self, signature: Any) -> str:
+    def _file_name(self, signature: tuple) -> str:
         return f"{self._kernel_name}-{xxhash.xxh3_64_hexdigest(repr(signature).encode())}"
 
 

@@ -1,16 +1,20 @@
 """A SIMD vector type for numba, as wide as the processor that numba compiles for.
 
 LLVM's own vectorizer will not hold a tile of accumulators in registers across a loop, so the
-half-step spells its vectors out. Arrays here are flat, and positions count elements.
+innermost loops spell their vectors out. Arrays here are flat, and positions count elements.
 """
 
 import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.registry import cpu_target
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
 
@@ -23,75 +27,72 @@ _FLUSH_DENORMALS = 0x8040  # of results and of operands
 
 # Callers leave out the first argument, which a type checker cannot know.
 intrinsic: Any = _intrinsic
+Generator = Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.Value | None]
+Intrinsic = tuple[Signature, Generator]
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Vector(types.Type):
-    def __init__(self, scalar: Any) -> None:
+    def __init__(self, scalar: types.Type) -> None:
         self.scalar = scalar
         super().__init__(f"Vector({scalar})")
 
 
-def vector_type(scalar: Any) -> Any:
-    """The LLVM vector of a numba float type."""
-    element = ir.FloatType() if scalar.bitwidth == 32 else ir.DoubleType()
-    return ir.VectorType(element, 8 * VECTOR_BYTES // scalar.bitwidth)
+def _vector_type(scalar: types.Type, lanes: int = 0) -> ir.VectorType:
+    element, size = (ir.FloatType(), 4) if scalar == types.float32 else (ir.DoubleType(), 8)
+    return ir.VectorType(element, lanes or VECTOR_BYTES // size)
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Vector) -> None:
-        super().__init__(manager, numba_type, vector_type(numba_type.scalar))
+    def __init__(self, manager: DataModelManager, numba_type: Vector) -> None:
+        super().__init__(manager, numba_type, _vector_type(numba_type.scalar))
 
 
 class Emitter:
     """Emits LLVM instructions on vectors of one float type."""
 
-    def __init__(self, context: Any, builder: Any, scalar: Any) -> None:
-        self.context, self.builder = context, builder
-        self.vector = vector_type(scalar)
+    def __init__(self, builder: ir.IRBuilder, vector: ir.VectorType) -> None:
+        self.builder, self.vector = builder, vector
         self.lanes = self.vector.count
         self.zero = ir.Constant(self.vector, [0.0] * self.lanes)
 
-    def data(self, array_type: Any, array: Any) -> Any:
-        return self.context.make_array(array_type)(self.context, self.builder, array).data
-
-    def at(self, pointer: Any, *offsets: Any) -> Any:
+    def at(self, pointer: ir.Value, *offsets: ir.Value | int) -> ir.Value:
         for offset in offsets:
             pointer = self.builder.gep(pointer, [INT64(offset) if isinstance(offset, int) else offset], True)
         return pointer
 
-    def load(self, pointer: Any) -> Any:
+    def load(self, pointer: ir.Value) -> ir.Value:
         return self.builder.load(self.builder.bitcast(pointer, self.vector.as_pointer()), align=4)
 
-    def store(self, pointer: Any, value: Any) -> None:
+    def store(self, pointer: ir.Value, value: ir.Value) -> None:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=4)
 
-    def shuffle(self, first: Any, second: Any, picks: list[int]) -> Any:
+    def shuffle(self, first: ir.Value, second: ir.Value, picks: list[int]) -> ir.Value:
         return self.builder.shuffle_vector(
             first, second, ir.Constant(ir.VectorType(INT32, self.lanes), picks)
         )
 
-    def splat(self, scalar: Any) -> Any:
+    def splat(self, scalar: ir.Value) -> ir.Value:
         return self.shuffle(
             self.builder.insert_element(self.zero, scalar, INT32(0)), self.zero, [0] * self.lanes
         )
 
-    def call(self, name: str, *operands: Any) -> Any:
-        suffix = f"v{self.lanes}f{8 * VECTOR_BYTES // self.lanes}"
+    def call(self, name: str, *operands: ir.Value) -> ir.Value:
+        suffix = f"v{self.lanes}{self.vector.element.intrinsic_name}"
         signature = ir.FunctionType(self.vector, [self.vector] * len(operands))
         function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.{suffix}")
         return self.builder.call(function, operands)
 
-    def accumulators(self, count: int) -> list[Any]:
+    def accumulators(self, count: int) -> list[ir.Value]:
         """Zeroed stack slots, which LLVM promotes to registers."""
         return [cgutils.alloca_once_value(self.builder, self.zero) for _ in range(count)]
 
-    def add_product(self, accumulator: Any, left: Any, right: Any) -> None:
+    def add_product(self, accumulator: ir.Value, left: ir.Value, right: ir.Value) -> None:
         self.builder.store(self.call("fmuladd", left, right, self.builder.load(accumulator)), accumulator)
 
-    def prefetch(self, pointer: Any) -> None:
+    def prefetch(self, pointer: ir.Value) -> None:
         """Into the second-level cache, which can have more requests under way than the first."""
         byte_pointer = ir.IntType(8).as_pointer()
         signature = ir.FunctionType(ir.VoidType(), [byte_pointer, INT32, INT32, INT32])
@@ -101,51 +102,58 @@ class Emitter:
         )
 
 
+def emitting(scalar: types.Type, emit: Callable[..., ir.Value | None], lanes: int = 0) -> Generator:
+    """An intrinsic's code from `emit(emitter, *arguments)`, where an array is its data and a tuple is a list.
+
+    LLVM fits a given number of `lanes` to each processor.
+    """
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list) -> ir.Value:
+        def unwrapped(kind: types.Type, value: ir.Value) -> ir.Value:
+            if isinstance(kind, types.BaseTuple) and isinstance(kind, Iterable):
+                return list(map(unwrapped, kind, cgutils.unpack_tuple(builder, value)))
+            is_array = isinstance(kind, types.Array)
+            return context.make_array(kind)(context, builder, value).data if is_array else value
+
+        return emit(Emitter(builder, _vector_type(scalar, lanes)), *map(unwrapped, signature.args, values))
+
+    return generate
+
+
 @intrinsic
-def lanes(_typing: Any, array: Any) -> Any:
+def lanes(_: Context, array: types.Array) -> Intrinsic:
     """How many elements of `array` fill a vector: a constant to the compiler."""
-    return types.int64(array), lambda *_: INT64(vector_type(array.dtype).count)
+    return types.int64(array), emitting(array.dtype, lambda code, _: INT64(code.lanes))
 
 
 @intrinsic
-def load(_typing: Any, array: Any, position: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        code = Emitter(context, builder, array.dtype)
-        return code.load(code.at(code.data(array, values[0]), values[1]))
-
+def load(_: Context, array: types.Array, position: types.Integer) -> Intrinsic:
+    emit = emitting(array.dtype, lambda code, data, at: code.load(code.at(data, at)))
     return Vector(array.dtype)(array, types.int64), emit
 
 
 @intrinsic
-def store(_typing: Any, array: Any, position: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        code = Emitter(context, builder, array.dtype)
-        code.store(code.at(code.data(array, values[0]), values[1]), values[2])
-
+def store(_: Context, array: types.Array, position: types.Integer, vector: Vector) -> Intrinsic:
+    emit = emitting(array.dtype, lambda code, data, at, value: code.store(code.at(data, at), value))
     return types.void(array, types.int64, vector), emit
 
 
 @intrinsic
-def inverse_sqrt(_typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        code = Emitter(context, builder, vector.scalar)
-        return builder.fdiv(ir.Constant(code.vector, [1.0] * code.lanes), code.call("sqrt", values[0]))
+def inverse_sqrt(_: Context, vector: Vector) -> Intrinsic:
+    def emit(code: Emitter, value: ir.Value) -> ir.Value:
+        return code.builder.fdiv(ir.Constant(code.vector, [1.0] * code.lanes), code.call("sqrt", value))
 
-    return vector(vector), emit
+    return vector(vector), emitting(vector.scalar, emit)
 
 
 @intrinsic
-def pointer_to(_typing: Any, address: Any, like: Any) -> Any:
+def pointer_to(_: Context, address: types.Integer, like: types.Array) -> Intrinsic:
     """The memory at `address`, holding elements like those of the array `like`."""
-    pointer = types.CPointer(like.dtype)
-
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(pointer))
-
-    return pointer(types.int64, like), emit
+    emit = emitting(like.dtype, lambda code, address, data: code.builder.inttoptr(address, data.type))
+    return types.CPointer(like.dtype)(types.int64, like), emit
 
 
-def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+def _control_register(builder: ir.IRBuilder, instruction: str, value: ir.Value) -> ir.Value:
     """Read ("stmxcsr") or write ("ldmxcsr") the x86 floating-point mode. Others handle denormals at speed."""
     slot = cgutils.alloca_once_value(builder, value)
     if _TRIPLE.startswith("x86_64"):
@@ -156,31 +164,30 @@ def _control_register(builder: Any, instruction: str, value: Any) -> Any:
 
 
 @intrinsic
-def flush_denormals(_typing: Any) -> Any:
+def flush_denormals(_: Context) -> Intrinsic:
     """Treat denormals as zero on this thread, and return the old mode. A dying column is full of them."""
 
-    def emit(_context: Any, builder: Any, *_: Any) -> Any:
-        mode = _control_register(builder, "stmxcsr", INT32(0))
-        _control_register(builder, "ldmxcsr", builder.or_(mode, INT32(_FLUSH_DENORMALS)))
+    def emit(code: Emitter) -> ir.Value:
+        mode = _control_register(code.builder, "stmxcsr", INT32(0))
+        _control_register(code.builder, "ldmxcsr", code.builder.or_(mode, INT32(_FLUSH_DENORMALS)))
         return mode
 
-    return types.int32(), emit
+    return types.int32(), emitting(types.float32, emit)
 
 
 @intrinsic
-def restore_denormals(_typing: Any, mode: Any) -> Any:
-    return mode(mode), lambda _context, builder, _signature, values: _control_register(
-        builder, "ldmxcsr", *values
-    )
+def restore_denormals(_: Context, mode: types.Integer) -> Intrinsic:
+    emit = emitting(types.float32, lambda code, mode: _control_register(code.builder, "ldmxcsr", mode))
+    return mode(mode), emit
 
 
-def _define_operator(python_operator: Any, instruction: str) -> None:
+def _define_operator(python_operator: Callable[..., object], instruction: str) -> None:
+    def emit(code: Emitter, *operands: ir.Value) -> ir.Value:
+        return getattr(code.builder, instruction)(*operands, flags=("contract",))
+
     @intrinsic
-    def apply(_typing: Any, left: Any, right: Any) -> Any:
-        def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values, flags=("contract",))
-
-        return left(left, right), emit
+    def apply(_: Context, left: Vector, right: Vector) -> Intrinsic:
+        return left(left, right), emitting(left.scalar, emit)
 
     # Numba wants these two signatures to be the same, annotations included, and a lambda has none.
     overload(python_operator)(

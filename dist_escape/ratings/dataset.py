@@ -1,20 +1,19 @@
 """`Ratings`: a handle on ingested ratings, in memory or in a store."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xxhash
 
-from dist_escape.checks import check_integer, check_number, check_seed
+from dist_escape.checks import Seed, check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
 from dist_escape.ratings import store as format_
-from dist_escape.ratings.layout import ITEMS, USERS, Side, Statistics
-from dist_escape.ratings.subsets import RandomShare, Rule, dense_core, subset
+from dist_escape.ratings.shard import ITEMS, USERS
+from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.ratings.subsets import dense_core
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions, local_memory, require_memory
-from dist_escape.storage.archive import Archive, open_archive, staged
+from dist_escape.storage.archive import open_archive, staged
 from dist_escape.storage.location import Location, PathLike
 
 _FRAME_BYTES_PER_RATING = 60
@@ -26,53 +25,44 @@ class Ratings:
     It lists only users and items that have a rating, each in increasing order of id.
     """
 
-    def __init__(
-        self,
-        sides: Sequence[Side],
-        statistics: Statistics,
-        report: dict[str, Any],
-        archive: Archive | None = None,
-    ) -> None:
-        self._sides = tuple(sides)
-        self._statistics = statistics
-        self._report = report
-        self._archive = archive  # the store that the shards are read from, also for a subset
+    def __init__(self, sharded: ShardedRatings) -> None:
+        self._sharded = sharded
 
     @property
     def n_users(self) -> int:
-        return len(self._sides[USERS].ids)
+        return self._sharded.n_users
 
     @property
     def n_items(self) -> int:
-        return len(self._sides[ITEMS].ids)
+        return self._sharded.n_items
 
     @property
     def n_ratings(self) -> int:
-        return self._statistics.count
+        return self._sharded.statistics.count
 
     @property
     def user_ids(self) -> np.ndarray:
-        return self._sides[USERS].ids.array
+        return self._sharded.sides[USERS].ids.array
 
     @property
     def item_ids(self) -> np.ndarray:
-        return self._sides[ITEMS].ids.array
+        return self._sharded.sides[ITEMS].ids.array
 
     def describe(self) -> dict[str, Any]:
         """Counts, the range of the ratings, and what `ingest` understood of its source."""
-        values = self._statistics
+        values = self._sharded.statistics
         return {
             "n_ratings": self.n_ratings,
             "n_users": self.n_users,
             "n_items": self.n_items,
             "mean": values.mean,
             "range": [values.lowest, values.highest],
-            "shards": [len(side.sources) for side in self._sides],
-            **self._report,
+            "shards": [len(side.sources) for side in self._sharded.sides],
+            **self._sharded.report,
         }
 
     def __repr__(self) -> str:
-        place = f"from {self._archive.location}" if self._archive else "in memory"
+        place = f"from {self._sharded.archive.location}" if self._sharded.archive else "in memory"
         return f"<Ratings: {self.n_ratings:,} by {self.n_users:,} users of {self.n_items:,} items, {place}>"
 
     def to_frame(self) -> pd.DataFrame:
@@ -81,7 +71,7 @@ class Ratings:
         require_memory(
             needed, local_memory(), f"A frame of {self.n_ratings:,} ratings", "Take a split of them."
         )
-        users, items = self._sides
+        users, items = self._sharded.sides
         shards = [source.load() for source in users.sources]
         return pd.DataFrame(
             {
@@ -91,19 +81,19 @@ class Ratings:
             }
         )
 
-    def split(self, test_fraction: float = 0.1, random_state: Any = 0) -> tuple["Ratings", "Ratings"]:
+    def split(self, test_fraction: float = 0.1, random_state: Seed = 0) -> tuple["Ratings", "Ratings"]:
         """(train, test). Each rating is a test rating with probability `test_fraction`, whatever the sharding."""
         fraction = check_number("test_fraction", test_fraction, above=0, below=1)
-        return self._split(check_seed(random_state), 0.0, fraction)
+        train, test = self._sharded.split(check_seed(random_state), 0.0, fraction)
+        return Ratings(train), Ratings(test)
 
     def dense_subset(self, min_per_user: int = 55, min_per_item: int = 24) -> "Ratings":
         """The largest subset in which every user and every item has at least so many ratings."""
         least = check_integer("min_per_user", min_per_user), check_integer("min_per_item", min_per_item)
         check_worker_versions()
-        return self._subset(
-            dense_core(self._sides, (max(least[0], 1), max(least[1], 1))),
-            f"No ratings are left with {least[0]} per user and {least[1]} per item. Ask for fewer.",
-        )
+        rule = dense_core(self._sharded.sides, (max(least[0], 1), max(least[1], 1)))
+        if_empty = f"No ratings are left with {least[0]} per user and {least[1]} per item. Ask for fewer."
+        return Ratings(self._sharded.subset(rule, if_empty))
 
     def save(
         self, store: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
@@ -115,49 +105,18 @@ class Ratings:
             calls = [
                 (source, stage, side, index)
                 for side in (USERS, ITEMS)
-                for index, source in enumerate(self._sides[side].sources)
+                for index, source in enumerate(self._sharded.sides[side].sources)
             ]
             with progress("writing shards", len(calls)) as bar:
                 records = Blocks.from_calls(format_.write_shard, calls).compute(bar.advance)
-            return from_archive(
-                format_.commit_store(stage, self._sides, self._statistics, self._report, records)
-            )
-
-    def _split(self, seed: int, low: float, high: float) -> tuple["Ratings", "Ratings"]:
-        check_worker_versions()
-        # Salted, so that a split of a split with the same seed is independent of the first.
-        seed = int(np.random.SeedSequence([seed, self.n_ratings]).generate_state(1)[0])
-        train, test = (
-            self._subset(
-                RandomShare(seed, low, high, inside),
-                f"Holding out {high - low:.3g} of {self.n_ratings:,} ratings leaves the {part} set empty. "
-                "Use more ratings, or another share.",
-            )
-            for part, inside in (("training", False), ("test", True))
-        )
-        return train, test
-
-    def _subset(self, rule: Rule, if_empty: str) -> "Ratings":
-        report = {"columns": self._columns} if self._columns else {}
-        return Ratings(*subset(self._sides, rule, if_empty), report, self._archive)
-
-    @property
-    def _columns(self) -> dict[str, str]:
-        """What the source called the user, the item and the rating."""
-        return dict(self._report.get("columns", {}))
-
-    def _fingerprint(self) -> str:
-        """The same for the same ratings, however they were read or sharded."""
-        ids = "".join(side.ids.fingerprint() for side in self._sides)
-        return xxhash.xxh3_64_hexdigest(f"{ids}{self._statistics.content}".encode())
+            return Ratings(format_.commit_store(stage, self._sharded, records))
 
 
 def open_ratings(store: PathLike, *, storage_options: dict[str, Any] | None = None) -> Ratings:
     """Open a store that `ingest` wrote. Shards are read, and verified, when they are used."""
-    return from_archive(open_archive(Location.of(store, storage_options)))
+    return Ratings(format_.read_store(open_archive(Location.of(store, storage_options))))
 
 
-def from_archive(archive: Archive) -> Ratings:
-    archive.require(format_.KIND, format_.VERSION)
-    sides = [format_.read_side(archive, side) for side in (USERS, ITEMS)]
-    return Ratings(sides, Statistics(**archive.metadata["statistics"]), archive.metadata["report"], archive)
+def sharded(ratings: Ratings) -> ShardedRatings:
+    """For the package's own use."""
+    return ratings._sharded

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from dist_escape.ratings.kernels import merge_text, place_text
 from dist_escape.storage.arrays import checksum
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.table import shown
+
+Ids: TypeAlias = pa.Array | pa.ChunkedArray | pd.Series | pd.Index | np.ndarray | list
 
 # The one way in which an integer prints. "007" and "+7" are other ids than 7.
 _PLAIN_INTEGER = r"^(0|-?[1-9][0-9]{0,18})$"
@@ -59,7 +61,7 @@ class IdTable:
     def where(self, keep: np.ndarray) -> "IdTable":
         return self if keep.all() else IdTable(self.values.filter(keep))
 
-    def find(self, ids: Any) -> np.ndarray:
+    def find(self, ids: Ids) -> np.ndarray:
         """The index of each id, or -1. The integer 1 and the text "1" are one id.
 
         So is "1.0", unless the table has an id of exactly that spelling.
@@ -137,7 +139,7 @@ class IdTable:
         return "".join(checksum(array) for array in self.arrays("ids").values())
 
 
-def as_ids(ids: Any) -> pa.Array:
+def as_ids(ids: Ids) -> pa.Array:
     """A sequence of ids of any type as int64 or as text. Fitting and asking both come through here."""
     if isinstance(ids, pa.ChunkedArray):
         ids = ids.combine_chunks()

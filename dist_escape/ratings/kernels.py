@@ -2,16 +2,8 @@
 
 import numpy as np
 
+from dist_escape.numerics.hashing import splitmix64
 from dist_escape.numerics.jit import kernel
-
-
-@kernel(inline="always")
-def mix(value: np.uint64) -> np.uint64:
-    """The SplitMix64 step: every input bit reaches every output bit."""
-    value += np.uint64(0x9E3779B97F4A7C15)
-    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return value ^ (value >> np.uint64(31))
 
 
 @kernel(inline="always")
@@ -100,7 +92,7 @@ def content_hash(
     total = np.uint64(0)
     for row in range(len(indptr) - 1):
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            total += mix(mix(_pair(first_row + row, columns[rating])) ^ value_bits[rating])
+            total += splitmix64(splitmix64(_pair(first_row + row, columns[rating])) ^ value_bits[rating])
     return total
 
 
@@ -109,13 +101,13 @@ def draws_between(
     first_row: int, indptr: np.ndarray, columns: np.ndarray, by_user: bool, seed: int, low: float, high: float
 ) -> np.ndarray:
     """Whether each rating's uniform number lies in [low, high). It depends on the seed and the pair alone."""
-    salt = mix(np.uint64(seed))
+    salt = splitmix64(np.uint64(seed))
     inside = np.empty(len(columns), np.bool_)
     for row in range(len(indptr) - 1):
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             own, other = first_row + row, columns[rating]
             pair = _pair(own, other) if by_user else _pair(other, own)
-            draw = np.int64(mix(mix(pair) ^ salt) >> np.uint64(11)) * 2.0**-53
+            draw = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) * 2.0**-53
             inside[rating] = (low <= draw) & (draw < high)
     return inside
 

@@ -1,21 +1,16 @@
 """What is known of a set of ratings without reading it: its two sides, and its statistics."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import dask.system
 import numpy as np
 
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.kernels import content_hash
-from dist_escape.ratings.shard import Shard, offsets_of
+from dist_escape.ratings.shard import Shard, ShardSource, offsets_of, spans_of
 from dist_escape.runtime.blocks import Blocks
-
-USERS, ITEMS = 0, 1
-SIDE_NAMES = ("user", "item")
 
 # A task costs milliseconds on a cluster, so shards are large; but two workers of 2 GB must manage them.
 _SMALLEST_SHARD = 20_000
@@ -23,12 +18,6 @@ _LARGEST_SHARD = 6_000_000
 _MOST_ROWS = 400_000  # a block of factors is held twice while it travels
 # Each task of a half-step depends on every opposite block, so the graph grows as the square of this.
 _MOST_SHARDS = 512
-
-
-class ShardSource(Protocol):
-    """A shard, or a small recipe that any worker can turn into one."""
-
-    def load(self) -> Shard: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +73,6 @@ class Statistics:
         variance = sum(part.count * (part.variance + (part.mean - mean) ** 2) for part in parts) / count
         lowest, highest = min(part.lowest for part in parts), max(part.highest for part in parts)
         return Statistics(count, mean, variance, lowest, highest, sum(part.content for part in parts) % 2**64)
-
-
-def spans_of(bounds: np.ndarray) -> list[tuple[int, int]]:
-    return list(itertools.pairwise(bounds.tolist()))
 
 
 def default_shard_count(n_ratings: int, n_rows: int, slots: int) -> int:

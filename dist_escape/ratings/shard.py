@@ -10,10 +10,15 @@ A row is a user on one side of a store and an item on the other. Five ratings, i
     2    2    2.0
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+
+USERS, ITEMS = 0, 1
+SIDE_NAMES = ("user", "item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,12 @@ class Shard:
         return _arrived, (self.first_row, self.indptr, self.columns, self.values)
 
 
+class ShardSource(Protocol):
+    """A shard, or a small recipe that any worker can turn into one."""
+
+    def load(self) -> Shard: ...
+
+
 def _arrived(first_row: int, *arrays: np.ndarray) -> Shard:
     # A read-only or unaligned buffer is another type to numba, which would compile every kernel again.
     return Shard(first_row, *(np.require(array, requirements=("C", "A", "W")) for array in arrays))
@@ -83,6 +94,10 @@ def balanced_bounds(counts: np.ndarray, n_shards: int) -> np.ndarray:
     above = np.searchsorted(offsets, goals)
     nearest = above - (offsets[above] - goals > goals - offsets[above - 1])
     return np.unique(np.concatenate([[0], nearest, [len(counts)]])).astype(np.int64)
+
+
+def spans_of(bounds: np.ndarray) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(bounds.tolist()))
 
 
 def overlapping(bounds: np.ndarray, start: int, stop: int) -> range:

@@ -1,19 +1,23 @@
 """The stored form of ratings. docs/formats.md describes it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.layout import SIDE_NAMES, ShardSource, Side, Statistics
-from dist_escape.ratings.shard import Shard, narrowed
+from dist_escape.ratings.layout import Side, Statistics
+from dist_escape.ratings.shard import SIDE_NAMES, Shard, ShardSource, narrowed
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.archive import Archive, Stage
 from dist_escape.storage.arrays import Record
+from dist_escape.storage.schema import Schema
 
 KIND = "ratings"
 VERSION = 1
+_STATISTICS = Schema(
+    count="count", mean="mean", variance="variance", lowest="lowest", highest="highest", content="content"
+)
 
 
 @dataclass(frozen=True)
@@ -44,34 +48,41 @@ def write_shard(source: ShardSource, stage: Stage, side: int, index: int) -> dic
 
 
 def commit_store(
-    stage: Stage,
-    sides: Sequence[Side],
-    statistics: Statistics,
-    report: dict[str, Any],
-    shard_records: Sequence[dict[str, Record]],
-) -> Archive:
-    """Add the id tables to the written shards, and then the manifest."""
-    records = {name: record for shard in shard_records for name, record in shard.items()}
-    for name, side in zip(SIDE_NAMES, sides, strict=True):
+    stage: Stage, ratings: ShardedRatings, shards: Sequence[dict[str, Record]]
+) -> ShardedRatings:
+    """Add the id tables to the written `shards`, and then the manifest. The result reads from the store."""
+    records, bounds = {name: record for shard in shards for name, record in shard.items()}, {}
+    for name, side in zip(SIDE_NAMES, ratings.sides, strict=True):
         records |= stage.write({**side.ids.arrays(f"{name}_ids"), f"{name}_counts": side.counts})
-    bounds = {name: side.bounds.tolist() for name, side in zip(SIDE_NAMES, sides, strict=True)}
-    return stage.commit({"bounds": bounds, "statistics": asdict(statistics), "report": report}, records)
+        bounds[name] = side.bounds.tolist()
+    statistics = _STATISTICS.write(ratings.statistics)
+    archive = stage.commit({"bounds": bounds, "statistics": statistics, "report": ratings.report}, records)
+    sides = [
+        replace(side, sources=_stored_shards(archive, index)) for index, side in enumerate(ratings.sides)
+    ]
+    return replace(ratings, sides=sides, archive=archive)
 
 
-def stored_shards(archive: Archive, side: int) -> list[StoredShard]:
+def read_store(archive: Archive) -> ShardedRatings:
+    saved, sides = archive.require(KIND, VERSION).metadata, []
+    for side, name in enumerate(SIDE_NAMES):
+        ids, counts = (
+            IdTable.read(f"{name}_ids", archive.records, archive.read),
+            archive.read(f"{name}_counts"),
+        )
+        sides.append(Side(ids, counts, np.array(saved["bounds"][name]), _stored_shards(archive, side)))
+    return ShardedRatings(
+        sides, Statistics(**_STATISTICS.read(saved["statistics"])), saved["report"], archive
+    )
+
+
+def _stored_shards(archive: Archive, side: int) -> list[StoredShard]:
     starts = archive.metadata["bounds"][SIDE_NAMES[side]][:-1]
     prefixes = [_prefix(side, index) for index in range(len(starts))]
     return [
         StoredShard(archive.only(prefix), prefix, start)
         for prefix, start in zip(prefixes, starts, strict=True)
     ]
-
-
-def read_side(archive: Archive, side: int) -> Side:
-    name = SIDE_NAMES[side]
-    ids = IdTable.read(f"{name}_ids", archive.records, archive.read)
-    bounds = np.array(archive.metadata["bounds"][name])
-    return Side(ids, archive.read(f"{name}_counts"), bounds, stored_shards(archive, side))
 
 
 def _prefix(side: int, index: int) -> str:

@@ -9,8 +9,18 @@ import numpy as np
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.ratings.kernels import draws_between, kept_per_row
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource, Side, Statistics, spans_of
-from dist_escape.ratings.shard import Shard, balanced_bounds, concatenate, offsets_of, overlapping
+from dist_escape.ratings.layout import Side, Statistics
+from dist_escape.ratings.shard import (
+    ITEMS,
+    USERS,
+    Shard,
+    ShardSource,
+    balanced_bounds,
+    concatenate,
+    offsets_of,
+    overlapping,
+    spans_of,
+)
 from dist_escape.runtime.blocks import Blocks, evaluate
 
 # A subset keeps its parent's shard boundaries unless one shard would be this much above the mean.
@@ -107,7 +117,7 @@ def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side]
 
 def dense_core(sides: Sequence[Side], least: tuple[int, int]) -> AmongRows:
     """The largest set of users and items in which each has at least so many ratings."""
-    shards, _ = evaluate(keep=[side.blocks() for side in sides])
+    shards = [side.blocks().persist() for side in sides]
     members = [side.counts >= minimum for side, minimum in zip(sides, least, strict=True)]
     while True:
         # Dropping items can leave a user short, and the other way round.
@@ -126,8 +136,7 @@ def _bounds(counts: np.ndarray, inherited: np.ndarray) -> np.ndarray:
 def _count_kept(shards: Sequence[Blocks[ShardSource]], rule: Rule) -> list[np.ndarray]:
     tasks = [shards[side].map(_kept_counts, rule, side) for side in (USERS, ITEMS)]
     with progress("selecting ratings", sum(map(len, tasks))) as bar:
-        _, counts = evaluate(fetch=tasks, on_block=bar.advance)
-    return [np.concatenate(parts) for parts in counts]
+        return [np.concatenate(counts) for counts in evaluate(tasks, on_block=bar.advance)]
 
 
 def _kept_counts(source: ShardSource, rule: Rule, side: int) -> np.ndarray:

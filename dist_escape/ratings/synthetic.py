@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from dist_escape.checks import check_integer, check_number, check_seed
+from dist_escape.checks import Seed, check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError, StoreError
 from dist_escape.runtime.blocks import Blocks
@@ -35,7 +35,7 @@ def synthetic_ratings(
     noise: float = 0.7,
     text_ids: bool = False,
     blockbuster: float = 0.0,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     storage_options: dict[str, Any] | None = None,
 ) -> None:
     """Write a new folder of Parquet files with exactly `n_ratings` distinct pairs, one task a file.
@@ -43,7 +43,7 @@ def synthetic_ratings(
     Ratings are 1 to 5 stars: biases, a product of planted factors of `rank`, and `noise`, rounded.
     A share `blockbuster` of all users has rated item 0. Every file holds users from all over the range.
     """
-    plan = _Plan(
+    plan = _Population(
         check_integer("n_ratings", n_ratings, 1),
         check_integer("n_users", n_users, 1, 2**31 - 1),
         check_integer("n_items", n_items, 1, 2**31 - 1),
@@ -78,7 +78,7 @@ def synthetic_ratings(
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Population:
     n_ratings: int
     n_users: int
     n_items: int
@@ -93,7 +93,7 @@ class _Plan:
         return math.ceil(self.n_ratings / _ROWS_PER_FILE)
 
 
-def _write_file(file: int, plan: _Plan, witness: Witness) -> None:
+def _write_file(file: int, plan: _Population, witness: Witness) -> None:
     witness.require_on_worker()
     rng = np.random.default_rng([plan.seed, 1, file])
     users, items = np.divmod(rng.permutation(_pairs(file, plan, rng)), plan.n_items)
@@ -108,7 +108,7 @@ def _write_file(file: int, plan: _Plan, witness: Witness) -> None:
     (witness.place / f"part-{file:05d}.parquet").write_bytes(sink.getvalue().to_pybytes())
 
 
-def _pairs(file: int, plan: _Plan, rng: np.random.Generator) -> np.ndarray:
+def _pairs(file: int, plan: _Population, rng: np.random.Generator) -> np.ndarray:
     """Codes user * n_items + item. A file owns the pairs with (user + item) % n_files == file, so none repeats."""
     files = plan.n_files
     wanted = plan.n_ratings // files + (file < plan.n_ratings % files)
@@ -134,7 +134,7 @@ def _power_law(size: int, exponent: float, draws: int, rng: np.random.Generator)
     return np.clip(positions, 0, size - 1) * multiplier % size
 
 
-def _planted(users: np.ndarray, items: np.ndarray, plan: _Plan) -> np.ndarray:
+def _planted(users: np.ndarray, items: np.ndarray, plan: _Population) -> np.ndarray:
     rng = np.random.default_rng([plan.seed, 0])
 
     def column() -> tuple[np.ndarray, np.ndarray]:

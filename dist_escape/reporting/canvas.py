@@ -2,9 +2,15 @@
 
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dist_escape.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as _Axes
+    from matplotlib.axis import Axis
+
+Axes: TypeAlias = "_Axes"  # matplotlib is an extra
 
 SIZE = (8.4, 4.2)
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
@@ -25,7 +31,7 @@ def matplotlib(module: str) -> Any:
         raise MissingExtra("Plots and reports need matplotlib. Install it, or dist-escape[plot].") from None
 
 
-def prepared(ax: Any, x_label: str, y_label: str) -> Any:
+def prepared(ax: "Axes | None", x_label: str, y_label: str) -> Axes:
     """`ax`, or new axes on a pyplot figure, labelled."""
     if ax is None:
         _, ax = matplotlib("pyplot").subplots(figsize=SIZE, layout="constrained")
@@ -40,7 +46,7 @@ def printable(name: object) -> str:
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(name))
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]], *, above: bool = False) -> None:
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], *, above: bool = False) -> None:
     """Outside the axes, where it hides nothing, if the figure makes room for that."""
     if ax.figure.get_layout_engine() is None:
         place: dict[str, Any] = {"loc": "best", "frameon": True}
@@ -57,12 +63,18 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], *, above: bool = False) 
         )
 
 
-def mark_choice(ax: Any, x: float, y: float) -> Any:
-    style = {"marker": "*", "markersize": 15, "color": "#ffd21f", "markeredgecolor": INK, "linestyle": ""}
+def mark_choice(ax: Axes, x: float, y: float) -> Any:
+    style: dict = {
+        "marker": "*",
+        "markersize": 15,
+        "color": "#ffd21f",
+        "markeredgecolor": INK,
+        "linestyle": "",
+    }
     return ax.plot([x], [y], zorder=5, clip_on=False, **style)[0]
 
 
-def plain_log_axis(axis: Any, low: float, high: float) -> None:
+def plain_log_axis(axis: "Axis", low: float, high: float) -> None:
     """Ticks such as 0.02, 0.05 and 0.1 on a logarithmic axis."""
     ticker = matplotlib("ticker")
     steps = (1,) if high > 1e3 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)

@@ -2,16 +2,17 @@
 
 import math
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dist_escape.factorization.api.selection import MatrixFactorizationCV
 from dist_escape.reporting.canvas import (
     COLOURS,
     GREY,
     INK,
     MARKERS,
+    Axes,
     legend,
     mark_choice,
     matplotlib,
@@ -26,7 +27,7 @@ def search_label(name: str) -> str:
     return "plain sweep" if name == "ao" else name
 
 
-def draw_history(history: pd.DataFrame, ax: Any) -> Any:
+def draw_history(history: pd.DataFrame, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "step", "objective")
     steps, objective = np.arange(1, len(history) + 1), history["objective"].to_numpy()
     ax.plot(steps, objective, color=GREY, linewidth=1)
@@ -37,7 +38,7 @@ def draw_history(history: pd.DataFrame, ax: Any) -> Any:
     accepted, size = history["accepted"].to_numpy(), 5.5 if len(history) <= 100 else 3.5
     for name, colour, marker in zip(history["search"].unique(), cycle(COLOURS), cycle(MARKERS)):
         own = (history["search"] == name).to_numpy()
-        style = {"color": colour, "marker": marker, "markersize": size, "linestyle": ""}
+        style: dict = {"color": colour, "marker": marker, "markersize": size, "linestyle": ""}
         (line,) = ax.plot(steps[own & accepted], objective[own & accepted], **style)
         ax.plot(steps[own & ~accepted], objective[own & ~accepted], markerfacecolor="white", **style)
         entries.append((line, search_label(name)))
@@ -59,7 +60,7 @@ def draw_history(history: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def _magnify_the_end(ax: Any, objective: np.ndarray) -> None:
+def _magnify_the_end(ax: Axes, objective: np.ndarray) -> None:
     """The first sweeps gain most, and on an even scale would flatten all that the searches do."""
     finite = objective[np.isfinite(objective)]
     if len(finite) < 8 or not (span := np.ptp(finite)) > 1e-6 * abs(finite).max():
@@ -79,7 +80,7 @@ def _magnify_the_end(ax: Any, objective: np.ndarray) -> None:
     ax.set_ylabel("objective (scale magnified towards the end)")
 
 
-def draw_cv(model: Any, ax: Any) -> Any:
+def draw_cv(model: MatrixFactorizationCV, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "lam", f"cross-validated {model.metric.upper()}")
     entries = []
     for (rank, rows), colour, marker in zip(

@@ -1,11 +1,12 @@
 """What the report says about a factorization."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dist_escape.factorization.api.base import FactorModel
+from dist_escape.factorization.api.selection import MatrixFactorizationCV
 from dist_escape.reporting.factorization_plots import search_label
 from dist_escape.reporting.page import Report, Section, readable
 from dist_escape.reporting.plots import plot_cv, plot_history
@@ -19,7 +20,7 @@ _ENDINGS = {
 _MOST_ROWS = 10
 
 
-def factorization_report(model: Any, settings: Section) -> Report:
+def factorization_report(model: FactorModel, settings: Section) -> Report:
     facts, history = model.describe(), model.history_
     summary = (
         f"Fitted to {facts['n_ratings']:,} ratings by {facts['n_users']:,} users of {facts['n_items']:,} items. "
@@ -35,7 +36,7 @@ def factorization_report(model: Any, settings: Section) -> Report:
     warnings, sections = [], [_course(model)]
     if model.stop_reason_ == "max_sweeps" and model.tol > 0:
         warnings.append("The fit had not converged. A larger max_sweeps may lower the objective further.")
-    if hasattr(model, "cv_results_"):
+    if isinstance(model, MatrixFactorizationCV):
         figures[f"CV {model.metric.upper()}"] = model.best_score_
         sections.insert(0, _selection(model))
         lams = model.cv_results_["lam"]
@@ -52,7 +53,7 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
 
 
-def _course(model: Any) -> Section:
+def _course(model: FactorModel) -> Section:
     history = model.history_
     steps = pd.DataFrame(
         {
@@ -69,7 +70,7 @@ def _course(model: Any) -> Section:
     return Section("Course of the fit", text, partial(plot_history, model), table)
 
 
-def _selection(model: Any) -> Section:
+def _selection(model: MatrixFactorizationCV) -> Section:
     results = model.cv_results_
     means = results.groupby(["rank", "lam"], as_index=False)[["rmse", "mae"]].mean()
     best = means.loc[means.groupby("rank")[model.metric].idxmin()]
@@ -81,7 +82,7 @@ def _selection(model: Any) -> Section:
     return Section("Choice of rank and lam", text, partial(plot_cv, model), table)
 
 
-def _favourites(model: Any) -> Section:
+def _favourites(model: FactorModel) -> Section:
     biases = np.asarray(model.item_biases_, dtype=float)
     top = np.argsort(-biases, kind="stable")[:_MOST_ROWS]
     # Ids are text here, so that 1234 is not shown as 1,234.

@@ -58,7 +58,7 @@ def render(report: Report, name: str) -> str:
     return "\n".join(lines)
 
 
-def readable(value: Any) -> str:
+def readable(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, Integral):
@@ -80,7 +80,7 @@ def readable(value: Any) -> str:
     return printable(value)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return html.escape(readable(value))
 
 

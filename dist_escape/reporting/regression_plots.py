@@ -1,14 +1,14 @@
 """Views of an MC+ surface. `chosen` is the place of an estimator's point in it, or None."""
 
-from typing import Any
-
 import numpy as np
 
 from dist_escape.regression.api.result import MCPSurface
+from dist_escape.regression.api.selection import MCPRegressorCV
 from dist_escape.reporting.canvas import (
     COLOURS,
     GREY,
     INK,
+    Axes,
     legend,
     mark_choice,
     matplotlib,
@@ -30,7 +30,7 @@ def gamma_label(gamma: float) -> str:
     return f"{gamma:.3g}" if 1.01 <= gamma < 1000 else f"{gamma:.10g}"
 
 
-def _lambda_axis(ax: Any, lambdas: np.ndarray) -> None:
+def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
     """From the sparsest model on the left, in the order of fitting."""
     if lambdas.min() > 0:
         ax.set_xscale("log")
@@ -38,7 +38,7 @@ def _lambda_axis(ax: Any, lambdas: np.ndarray) -> None:
     ax.xaxis.set_inverted(True)
 
 
-def draw_cv(model: Any, ax: Any) -> Any:
+def draw_cv(model: MCPRegressorCV, ax: "Axes | None") -> Axes:
     surface, (g, k) = model.surface_, model.index_
     by_folds = hasattr(model, "cv_error_")
     scores = model.cv_error_ if by_folds else np.where(np.isfinite(model.bic_), model.bic_, np.nan)
@@ -47,7 +47,7 @@ def draw_cv(model: Any, ax: Any) -> Any:
         np.linspace(0, 1, len(scores))
     )
     named = {g, *np.linspace(0, len(scores) - 1, _MOST_IN_LEGEND).round().astype(int)}
-    entries = []
+    entries: list[tuple[object, str]] = []
     for index, (gamma, curve) in enumerate(zip(surface.gammas, scores, strict=True)):
         style = (
             {"color": COLOURS[1], "linewidth": 2.2, "zorder": 3}
@@ -72,7 +72,7 @@ def draw_cv(model: Any, ax: Any) -> Any:
     return ax
 
 
-def draw_paths(surface: MCPSurface, g: int, chosen: Point | None, ax: Any) -> Any:
+def draw_paths(surface: MCPSurface, g: int, chosen: Point | None, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "lambda", "standardized coefficient")
     ax.set_title(f"gamma = {gamma_label(surface.gammas[g])}", fontsize=10, loc="left")
     lambdas, n = surface.lambdas, len(surface.lambdas)
@@ -108,7 +108,7 @@ def draw_paths(surface: MCPSurface, g: int, chosen: Point | None, ax: Any) -> An
     return ax
 
 
-def draw_gain(surface: MCPSurface, chosen: Point | None, ax: Any) -> Any:
+def draw_gain(surface: MCPSurface, chosen: Point | None, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "lambda", "gamma")
     ax.grid(False)
     percent = 100 * np.ma.masked_less_equal(surface.gain, SMALLEST_GAIN)
@@ -138,5 +138,5 @@ def _spread(size: int, most: int) -> np.ndarray:
     return np.arange(0, size, -(-size // most))
 
 
-def _note(ax: Any, text: str) -> None:
+def _note(ax: Axes, text: str) -> None:
     ax.text(0.5, 0.7, text, transform=ax.transAxes, ha="center", color=INK)

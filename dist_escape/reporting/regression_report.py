@@ -1,12 +1,13 @@
 """What the report says about an MC+ surface, or an estimator that is one point of it."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.api.result import MCPSurface
+from dist_escape.regression.api.selection import MCPRegressorCV
 from dist_escape.reporting.page import Report, Section
 from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
 from dist_escape.reporting.regression_plots import SMALLEST_GAIN, gamma_label
@@ -35,7 +36,7 @@ def surface_report(surface: MCPSurface) -> Report:
     return Report("MC+ surface", _data(surface), figures, sections, _convergence(surface))
 
 
-def estimator_report(model: Any, settings: Section) -> Report:
+def estimator_report(model: MCPModel, settings: Section) -> Report:
     surface, point = model.surface_, model.index_
     count = int(surface.n_nonzero[point])
     summary = f"{_data(surface)} The model keeps {count:,} of them."
@@ -48,9 +49,9 @@ def estimator_report(model: Any, settings: Section) -> Report:
     warnings, sections = _convergence(surface), [_coefficients(model)]
     if not surface.converged[point]:
         warnings.append("The model's own point is one of those that did not converge.")
-    if hasattr(model, "cv_error_"):
-        figures["CV RMSE"] = np.sqrt(model.cv_error_[point])
-    if hasattr(model, "criterion"):
+    if isinstance(model, MCPRegressorCV):
+        if hasattr(model, "cv_error_"):
+            figures["CV RMSE"] = np.sqrt(model.cv_error_[point])
         text = f"The star marks {_CRITERIA[model.criterion]}."
         sections.append(Section("Choice of lambda and gamma", text, partial(plot_cv, model)))
         if 0 < point[1] == len(surface.lambdas) - 1:
@@ -74,7 +75,7 @@ def _convergence(surface: MCPSurface) -> list[str]:
     ]
 
 
-def _coefficients(model: Any) -> Section:
+def _coefficients(model: MCPModel) -> Section:
     surface = model.surface_
     standardized = model.coef_ * surface.x_norm / (surface.y_norm or 1)
     active = np.flatnonzero(model.coef_)
@@ -92,7 +93,7 @@ def _coefficients(model: Any) -> Section:
     return Section("Coefficients", text, table=table)
 
 
-def _views(model: Any, surface: MCPSurface) -> list[Section]:
+def _views(model: MCPModel | MCPSurface, surface: MCPSurface) -> list[Section]:
     paths = Section("Coefficient paths", "Variables enter as lambda falls.", partial(plot_paths, model))
     if surface.escape is None or not surface.surfaces:
         return [paths]
@@ -105,7 +106,7 @@ def _views(model: Any, surface: MCPSurface) -> list[Section]:
         f"The searches lowered the objective below that of plain coordinate descent at {improved.sum():,} of "
         f"{gain.size:,} grid points, by up to {_percent(gain.max())}."
     )
-    if hasattr(model, "index_"):
+    if isinstance(model, MCPModel):
         own = _percent(gain[model.index_]) if improved[model.index_] else "nothing"
         text += f" At the model's point, the star, they gained {own}."
     found = pd.Series(gain[improved]).groupby(surface.source[improved]).agg(["size", "mean", "max"])

@@ -4,7 +4,7 @@ import functools
 import threading
 import time
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ def affinity(client: "Client", keys: Iterable[tuple[str, int]]) -> dict[str, Any
 
 
 @functools.lru_cache(maxsize=1)
-def _slots(client: Any, _period: int) -> list[str]:
+def _slots(client: Callable[[], Any], _period: int) -> list[str]:
     """Each worker's address once per thread, dealt out in turns."""
     threads = client().nthreads().items()
     return [

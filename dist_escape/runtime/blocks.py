@@ -10,18 +10,23 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import dask.array
 import numpy as np
 from dask.core import flatten
+from dask.delayed import Delayed
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.typing import Key
 
 import dist_escape
 from dist_escape.runtime.affinity import affinity, rescuing_stranded_tasks
 from dist_escape.runtime.blas import single_threaded_blas
 from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T", covariant=True)
 R = TypeVar("R")
@@ -33,13 +38,14 @@ _LARGE_GRAPH = ("ignore", re.compile("Sending large graph"), UserWarning, None, 
 class Broadcast:
     """An argument that every task gets whole. `map_blocks` alone would pair blocks whose counts match."""
 
-    node: Any
+    node: List | TaskRef
     graph: dict[Any, Any]
+    on_arrival: Callable[[Any], object] | None = None  # makes of the value what the task is given
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Blocks(Generic[T]):
-    """One value per shard: either still a recipe, or computed and held by the workers."""
+    """One value per shard. The values never change, but where they live may: in a recipe, or on the workers."""
 
     name: str
     size: int
@@ -65,10 +71,10 @@ class Blocks(Generic[T]):
         return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
 
     @staticmethod
-    def of_collection(collection: Any) -> "Blocks[Any]":
+    def of_collection(collection: dask.array.Array | Delayed) -> "Blocks[Any]":
         """The blocks of a Dask array in C order, or the value of a delayed call."""
         keys = list(flatten(collection.__dask_keys__()))
-        name, graph = _unique("input"), dict(collection.__dask_graph__().cull(set(keys)))
+        name, graph = _unique("input"), dict(collection.dask.cull(set(keys)))
         graph.update({(name, i): Task((name, i), _unchanged, TaskRef(key)) for i, key in enumerate(keys)})
         return Blocks(name, len(keys), graph)
 
@@ -94,7 +100,7 @@ class Blocks(Generic[T]):
         """A single block, as an argument."""
         return Broadcast(TaskRef((self.name, int(index))), self.graph)
 
-    def map(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
+    def map(self, function: Callable[..., R], *arguments: object) -> "Blocks[R]":
         """`function(block, *arguments)` for each block. `Blocks` among the arguments are paired by position."""
         calls = (
             [each.one(index) if isinstance(each, Blocks) else each for each in (self, *arguments)]
@@ -102,7 +108,7 @@ class Blocks(Generic[T]):
         )
         return Blocks.from_calls(function, calls)
 
-    def map_blocks(self, function: Callable[..., R], *arguments: Any) -> "Blocks[R]":
+    def map_blocks(self, function: Callable[..., R], *arguments: object) -> "Blocks[R]":
         """`map`, as an operation on Dask arrays. It takes a millisecond to set up, so light steps use `map`."""
         arguments = (self, *arguments)
         inputs = [argument for argument in arguments if isinstance(argument, Blocks | Broadcast)]
@@ -119,6 +125,12 @@ class Blocks(Generic[T]):
             _merged([*(each.graph for each in inputs), mapped.dask.layers[mapped.name]]),
         )
 
+    def reduce(self, combine: Callable[[list[Any]], T], width: int = 2) -> "Blocks[T]":
+        """One block, by a fixed tree, so that rounding grows slowly and does not depend on the order of tasks."""
+        groups = [range(first, min(first + width, self.size)) for first in range(0, self.size, width)]
+        level = Blocks.from_calls(combine, [(self.some(group),) for group in groups])
+        return level if level.size == 1 else level.reduce(combine, width)
+
     def _array(self) -> dask.array.Array:
         return dask.array.Array(self.graph, self.name, ((1,) * self.size,), meta=_META)
 
@@ -133,26 +145,35 @@ class Blocks(Generic[T]):
 
     def compute(self, on_block: Callable[[], None] | None = None) -> list[T]:
         """Bring the values to this process."""
-        return evaluate(fetch=[self], on_block=on_block)[1][0]
+        return evaluate([self], on_block=on_block)[0]
 
-    def persist(self) -> "Blocks[T]":
+    def result(self, keep: Sequence["Blocks[Any]"] = (), pinned: bool = False) -> T:
+        """The value of a single block. The arguments are those of `evaluate`."""
+        return evaluate([self], keep, pinned=pinned)[0][0]
+
+    def persist(self) -> Self:
         """Compute the values and leave them with the workers."""
-        return evaluate(keep=[self])[0][0]
+        evaluate(keep=[self])
+        return self
+
+    def take_from(self, copy: "Blocks[T]") -> None:
+        """Get the same values from `copy` from now on, which lets go of the tasks that made them."""
+        self.name, self.graph = copy.name, copy.graph
 
 
-def call(function: Callable[..., R], *arguments: Any) -> Blocks[R]:
+def call(function: Callable[..., R], *arguments: object) -> Blocks[R]:
     """A single task."""
     return Blocks.from_calls(function, [arguments])
 
 
 def evaluate(
-    keep: Sequence[Blocks[Any]] = (),
     fetch: Sequence[Blocks[Any]] = (),
+    keep: Sequence[Blocks[Any]] = (),
     on_block: Callable[[], None] | None = None,
     *,
     pinned: bool = False,
-) -> tuple[list[Blocks[Any]], list[list[Any]]]:
-    """Run everything in one round trip: `keep` stays with the workers, and `fetch` comes back as lists.
+) -> list[list[Any]]:
+    """Run everything in one round trip: `fetch` comes back as lists, and `keep` is held by the workers from now on.
 
     `on_block` is called as each fetched block is finished. `pinned` has block k of everything run on the
     same worker each time, where it can: left alone, the scheduler keeps moving shards to even out small waits.
@@ -166,10 +187,9 @@ def evaluate(
     else:
         with dask.annotate(**affinity(client, graph) if pinned else {}):
             held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
-    return (
-        [Blocks(blocks.name, blocks.size, {key: held[key] for key in blocks.keys}) for blocks in keep],
-        [[values[key] for key in blocks.keys] for blocks in fetch],
-    )
+    for blocks in keep:
+        blocks.graph = {key: held[key] for key in blocks.keys}
+    return [[values[key] for key in blocks.keys] for blocks in fetch]
 
 
 def _run_on_threads(
@@ -177,7 +197,7 @@ def _run_on_threads(
 ) -> tuple[dict[Any, Any], dict[Any, Any]]:
     wanted = set(fetched)
 
-    def after_task(key: Any, *_: Any) -> None:
+    def after_task(key: Key, *_: object) -> None:
         if on_block and key in wanted:
             on_block()
 
@@ -189,7 +209,7 @@ def _run_on_threads(
 
 
 def _run_on_cluster(
-    client: Any,
+    client: "Client",
     graph: dict[Any, Any],
     kept: list[Any],
     fetched: list[Any],
@@ -229,8 +249,15 @@ def _large_graphs_allowed() -> Iterator[None]:
             filters.remove(_LARGE_GRAPH)
 
 
+def _unchanged(value: R) -> R:
+    return value
+
+
+@dataclass(frozen=True)
 class _Input:
     """Marks an argument that the graph supplies."""
+
+    on_arrival: Callable[[Any], object] | None
 
 
 class _Call:
@@ -238,17 +265,20 @@ class _Call:
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
         self.function, self.version = function, dist_escape.__version__
-        self.arguments = [_Input if isinstance(each, Blocks | Broadcast) else each for each in arguments]
+        self.arguments = [
+            _Input(getattr(each, "on_arrival", None)) if isinstance(each, Blocks | Broadcast) else each
+            for each in arguments
+        ]
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: object) -> Any:
         check_own_version(self.version)
         supplied = iter(inputs)
         with single_threaded_blas():
-            return self.function(*(next(supplied) if each is _Input else each for each in self.arguments))
-
-
-def _unchanged(value: R) -> R:
-    return value
+            values = [
+                (each.on_arrival or _unchanged)(next(supplied)) if isinstance(each, _Input) else each
+                for each in self.arguments
+            ]
+            return self.function(*values)
 
 
 def _merged(graphs: Iterable[Mapping[Any, Any]]) -> dict[Any, Any]:

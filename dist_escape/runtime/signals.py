@@ -4,7 +4,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -27,7 +26,7 @@ class Interrupt:
         if self.number is not None:
             raise SystemExit(128 + self.number)
 
-    def _receive(self, number: int, _frame: Any) -> None:
+    def _receive(self, number: int, _frame: object) -> None:
         # A second Ctrl-C does not wait. A second SIGTERM does: launchers often deliver one request twice,
         # to the process and to its group, and have SIGKILL for when their patience ends.
         if number == signal.SIGINT:

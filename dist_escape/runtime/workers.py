@@ -34,6 +34,11 @@ class Capacity:
         """Above this Dask pauses a worker, which never ends if its task needs all that it holds."""
         return 0.8 * self.memory
 
+    @property
+    def unspilled_memory(self) -> float:
+        """Above this Dask starts to move a worker's data to disk."""
+        return 0.6 * self.memory
+
 
 def capacity() -> Capacity:
     """Measure the workers, waiting for the first one if the cluster has none yet."""

@@ -1,23 +1,32 @@
-"""Keeps an estimator's `storage_options` out of what it prints and pickles."""
+"""Parameters as they are stored and shown: as JSON, and without those that may hold credentials."""
 
-import copy
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sklearn.base import BaseEstimator
+# These belong to one run and one place. They are left out of saved models and of reports.
+_SECRET = ("checkpoint", "storage_options")
 
 
-class DiscreetEstimator(BaseEstimator):
-    storage_options: dict[str, Any] | None
+def without_secrets(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in parameters.items() if name not in _SECRET}
 
-    # Scikit-learn's notebook view lists every parameter.
-    _repr_html_ = None
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        return {"text/plain": repr(self)}
+def as_json(value: object) -> Any:
+    """JSON has no infinity, which becomes "inf". Code is never stored: any other object becomes None."""
+    labels = getattr(getattr(value, "index", None), "dtype", None)
+    if hasattr(value, "items") and (labels is None or labels.kind not in "iuf"):
+        return {str(name): as_json(entry) for name, entry in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [as_json(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, int | float | str) else None
 
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        # A copy goes through __getstate__.
-        return BaseEstimator.__repr__(copy.copy(self), N_CHAR_MAX)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "storage_options": None}
+def from_json(value: object) -> Any:
+    if isinstance(value, list):
+        return [from_json(entry) for entry in value]
+    return math.inf if value == "inf" else value

@@ -89,7 +89,7 @@ def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return {**wrapping, **{name: named[name] for name in wrappers if name in named}, last: own}
 
 
-def _names_a_protocol(name: str, value: Any) -> bool:
+def _names_a_protocol(name: str, value: object) -> bool:
     return name in known_implementations and isinstance(value, Mapping)
 
 

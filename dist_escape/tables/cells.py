@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.tables.options import option
 from dist_escape.tables.table import shown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # What R, pandas, databases and spreadsheets write for an empty cell.
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n")
@@ -52,7 +55,7 @@ def as_text(values: Iterable[object]) -> pa.Array:
     return pa.array(map(text, values), pa.string())
 
 
-def from_pandas(series: Any) -> pa.Array:
+def from_pandas(series: "pd.Series") -> pa.Array:
     """A column of a frame as one Arrow array; as text if its values are of mixed types."""
     try:
         cells = pa.array(series, from_pandas=True)

@@ -4,6 +4,7 @@ import pytest
 
 import dist_escape as de
 from dist_escape.core.loop import Loop
+from dist_escape.core.protocols import Run, resolve_searches
 
 
 class Halving:
@@ -28,8 +29,7 @@ class Shift:
 
 
 def finish(start, *searches, max_sweeps=200, tol=1e-3):
-    loop = Loop(Halving(), searches, max_sweeps, tol, seed=0)
-    return loop.finish(loop.start(start))
+    return Loop(Halving(), resolve_searches(searches, {}), max_sweeps, tol, seed=0).finish(Run(start, start))
 
 
 def test_sweeps_and_searches_alternate_until_both_stall():

@@ -5,7 +5,7 @@ import gc
 import dask
 import pytest
 
-from dist_escape.factorization.engine import checkpoint as snapshots
+from dist_escape.factorization.engine import checkpoint
 from tests.faults.helpers import assert_same_model, estimator, undisturbed, wait_until
 
 pytestmark = pytest.mark.slow
@@ -18,7 +18,7 @@ def tasks(client):
 @pytest.mark.parametrize("every", [5, 10_000, None], ids=["checkpoint", "rare checkpoint", "no checkpoint"])
 def test_the_task_count_stays_bounded(cluster, store, tmp_path, monkeypatch, every):
     period, sweeps = 12, 25
-    monkeypatch.setattr(snapshots, "STEPS_BETWEEN_CUTS", 10_000 if every == 5 else period)
+    monkeypatch.setattr(checkpoint, "STEPS_BETWEEN_CUTS", 10_000 if every == 5 else period)
     settings = {"checkpoint": tmp_path / "checkpoint", "checkpoint_every": every} if every else {}
     counts, before = [], tasks(cluster)
     (scratch := tmp_path / "scratch").mkdir()

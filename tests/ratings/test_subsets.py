@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import dist_escape as de
-from tests.ratings.test_ingest import assert_holds
+from tests.ratings.ingest.test_ingest import assert_holds
 from tests.reference import in_order, planted
 
 
@@ -47,7 +47,7 @@ def test_a_lopsided_subset_is_balanced_again():
     light = pd.DataFrame({"user": range(100, 1300), "item": 0, "rating": 1.0})
     subset = de.ingest(pd.concat([heavy, light]), shards=6).dense_subset(5, 5)
     assert_holds(subset, heavy)
-    assert subset._sides[1].shard_sizes.max() <= 1.25 * subset._sides[1].shard_sizes.mean()
+    assert subset._sharded.sides[1].shard_sizes.max() <= 1.25 * subset._sharded.sides[1].shard_sizes.mean()
 
 
 def test_empty_results_are_errors(frame):

@@ -4,7 +4,7 @@ import dask
 import pytest
 from threadpoolctl import threadpool_info
 
-from dist_escape.runtime.blocks import Blocks, call, evaluate
+from dist_escape.runtime.blocks import Blocks, call
 
 
 @pytest.fixture(params=["threads", "cluster"])
@@ -32,8 +32,8 @@ def test_constants_that_look_like_tasks_stay_constants(where):
 
 def test_kept_blocks_are_computed_once_and_where_expected(where):
     blocks = Blocks.of(range(3)).map(lambda _: (os.getpid(), os.urandom(8)))
-    (kept,), ([first],) = evaluate([blocks], [call(list, blocks.whole())])
-    assert kept.compute() == first
+    first = call(list, blocks.whole()).result(keep=[blocks])
+    assert blocks.compute() == first
     assert (first[0][0] == os.getpid()) == (where == "threads")
 
 
@@ -45,3 +45,8 @@ def test_blas_has_one_thread_inside_tasks_and_its_own_number_after():
     with dask.config.set(scheduler="threads"):
         assert call(blas_threads).compute() == [{1}]
     assert blas_threads() == before
+
+
+@pytest.mark.parametrize(("size", "expected"), [(1, [0]), (5, [[[0, 1], [2, 3]], [[4]]])])
+def test_a_reduction_follows_a_fixed_tree(where, size, expected):
+    assert Blocks.of(range(size)).reduce(list).result() == expected

@@ -1,11 +1,13 @@
 """What a fitted factorization can do, whichever estimator fitted it."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
@@ -13,18 +15,18 @@ from dist_escape.checks import check_integer, check_number
 from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.stored import save_model
-from dist_escape.factorization.engine.fit import Outcome
-from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.fitted import FitResult, Fitted
 from dist_escape.factorization.engine.memory import place_shards
 from dist_escape.factorization.engine.problem import Factorization
 from dist_escape.factorization.serving import ranking
 from dist_escape.factorization.serving.fold_in import fold_in
 from dist_escape.factorization.serving.optimality import optimality_gap
 from dist_escape.factorization.serving.scoring import Scorer
-from dist_escape.ratings.ingest.arguments import Reader
-from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike
+from dist_escape.ratings.ingest.sources import RatingsLike
+from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.storage.location import Location, PathLike
-from dist_escape.storage.parameters import DiscreetEstimator
+from dist_escape.storage.redaction import RedactingEstimator
 from dist_escape.tables import ReadOptions, write_table
 
 
@@ -32,16 +34,16 @@ class _NotFitted(NotFittedError, InputError):
     pass
 
 
-class FactorModel(RegressorMixin, DiscreetEstimator):
+class FactorModel(RegressorMixin, RedactingEstimator):
     """The methods and attributes that `MatrixFactorization` and `MatrixFactorizationCV` share."""
 
-    _result: Outcome
+    _result: FitResult
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_result" in vars(self)
 
     @property
-    def _outcome(self) -> Outcome:
+    def _outcome(self) -> FitResult:
         if not self.__sklearn_is_fitted__():
             raise _NotFitted(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._result
@@ -73,7 +75,7 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
 
     @property
     def lam_(self) -> float:
-        return self._fitted.terms.lam
+        return self._fitted.model.lam
 
     @property
     def rank_(self) -> int:
@@ -82,7 +84,7 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
     @property
     def mean_(self) -> float:
         """The constant of the model: the mean rating, or 0 without biases."""
-        return self._fitted.terms.mean
+        return self._fitted.model.mean
 
     @property
     def user_ids_(self) -> np.ndarray:
@@ -117,8 +119,8 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
             "n_items": len(fitted.sides[ITEMS].ids),
             "rank": self.rank_,
             "lam": self.lam_,
-            "penalty": fitted.terms.penalty,
-            "biases": fitted.terms.lam_bias is not None,
+            "penalty": fitted.model.penalty,
+            "biases": fitted.model.lam_bias is not None,
             "objective": outcome.objective,
             "sweeps": outcome.sweeps,
             "stop_reason": outcome.stop_reason,
@@ -126,7 +128,12 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         }
 
     def predict(
-        self, pairs: Any, *, user: str | int | None = None, item: str | int | None = None, **read_options: Any
+        self,
+        pairs: RatingsLike,
+        *,
+        user: str | int | None = None,
+        item: str | int | None = None,
+        **read_options: Any,
     ) -> np.ndarray:
         """Ratings for a frame with user and item, or an (n, 2) array, clipped to the training range.
 
@@ -136,13 +143,15 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
         return self._fitted.predict_ids(*reader.pairs(pairs))
 
-    def evaluate(self, test: Any, y: Any = None) -> dict[str, float]:
+    def evaluate(self, test: RatingsLike, y: ArrayLike | None = None) -> dict[str, float]:
         """{"rmse", "mae", "n", "n_unseen"} on other ratings, given in any form that `fit` takes."""
         fitted = self._fitted
-        scorer = Scorer(self._reader().ratings(test, y), [side.ids for side in fitted.sides], fitted.output)
-        return scorer([side.blocks() for side in fitted.sides])
+        scorer = Scorer(self._reader().ratings(test, y), fitted.ids)
+        return scorer.scores([side.blocks() for side in fitted.sides], fitted.model)
 
-    def recommend(self, users: Any = None, n: int = 10, exclude: Any = None) -> pd.DataFrame:
+    def recommend(
+        self, users: IdsLike = None, n: int = 10, exclude: "RatingsLike | None" = None
+    ) -> pd.DataFrame:
         """Each user's `n` best items, leaving out the pairs in `exclude`: user, item, score, rank.
 
         `users=None` is all of them. Scores are not clipped. An unseen user gets the items with the largest biases.
@@ -153,9 +162,9 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
     def write_recommendations(
         self,
         path: PathLike,
-        users: Any = None,
+        users: IdsLike = None,
         n: int = 10,
-        exclude: Any = None,
+        exclude: "RatingsLike | None" = None,
         *,
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
@@ -167,20 +176,24 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         )
 
     def evaluate_ranking(
-        self, test: Any, n: int = 10, exclude: Any = None, threshold: float | None = None
+        self,
+        test: RatingsLike,
+        n: int = 10,
+        exclude: "RatingsLike | None" = None,
+        threshold: float | None = None,
     ) -> dict[str, float]:
         """{"precision", "recall", "ndcg", "n_users"} at `n`. Test ratings from `threshold` up are relevant."""
         threshold = None if threshold is None else check_number("threshold", threshold)
-        test = self._reader().ratings(test)
+        reader, n = self._reader(), check_integer("n", n, 1)
         return ranking.ranking_metrics(
-            self._fitted, test, check_integer("n", n, 1), self._reader().pair_set(exclude), threshold
+            self._fitted, reader.ratings(test), n, reader.pair_set(exclude), threshold
         )
 
-    def similar_items(self, items: Any, n: int = 10) -> pd.DataFrame:
+    def similar_items(self, items: IdsLike, n: int = 10) -> pd.DataFrame:
         """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank."""
         return ranking.similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1))
 
-    def fold_in(self, X: Any, y: Any = None) -> Self:
+    def fold_in(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
         """A new model that also knows the users of these ratings. Items stay as they are.
 
         A user whom the model knows is solved anew from these ratings alone.
@@ -191,19 +204,18 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         extended._result = replace(self._outcome, fitted=fitted)
         return extended
 
-    def optimality_gap(self, ratings: Any) -> float:
+    def optimality_gap(self, ratings: RatingsLike) -> float:
         """At most how far the objective on the training `ratings` is above its global minimum.
 
         The bound covers models of every rank, so it is small only when the rank does not limit the fit.
         """
-        fitted, ratings = self._fitted, self._reader().ratings(ratings)
-        pairs = list(zip(fitted.sides, ratings._sides, strict=True))
+        fitted, training = self._fitted, self._reader().ratings(ratings)
+        pairs = list(zip(fitted.sides, training.sides, strict=True))
         if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
             raise InputError(
                 "These ratings have other users or items than the model. Give its training ratings."
             )
-        rank, dtype = self.rank_, fitted.sides[USERS].dtype
-        problem = Factorization(ratings, place_shards(ratings, rank, dtype), fitted.terms, rank, dtype)
+        problem = Factorization(place_shards(training, self.rank_, fitted.sides[USERS].dtype), fitted.model)
         users, items = (side.blocks(layout.bounds) for side, layout in pairs)
         return optimality_gap(problem, (users, items))
 
@@ -218,13 +230,15 @@ class FactorModel(RegressorMixin, DiscreetEstimator):
         """What cross-validation found, where there was one."""
         return None
 
-    def _recommendations(self, users: Any, n: int, exclude: Any) -> Any:
+    def _recommendations(
+        self, users: IdsLike, n: int, exclude: "RatingsLike | None"
+    ) -> Iterator[pd.DataFrame]:
         asked = None if users is None else self._reader().ids(users, USERS)
         n, seen = check_integer("n", n, 1), self._reader().pair_set(exclude, asked)
         return ranking.recommendations(
             self._fitted, self._fitted.sides[USERS].ids if asked is None else asked, n, seen
         )
 
-    def _reader(self, given: dict[str, Any] | None = None) -> Reader:
-        ids = [side.ids for side in self._fitted.sides]
-        return Reader(self.storage_options, self._outcome.training.get("columns", {}), ids, given)
+    def _reader(self, given: dict[str, Any] | None = None) -> ArgumentReader:
+        columns = self._outcome.training.get("columns", {})
+        return ArgumentReader(self.storage_options, columns, self._fitted.ids, given)

@@ -1,14 +1,20 @@
 """`MatrixFactorization`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from dist_escape.core.protocols import Step
+from numpy.typing import ArrayLike, DTypeLike
+
+from dist_escape.checks import Seed
+from dist_escape.core.protocols import Escape, Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
+from dist_escape.factorization.api.parameters import checked_settings
 from dist_escape.factorization.engine.fit import Init, fit
-from dist_escape.factorization.engine.settings import Settings
-from dist_escape.ratings.ingest.arguments import Reader
+from dist_escape.factorization.engine.settings import FitSettings
+from dist_escape.factorization.serving.scoring import Scorer
+from dist_escape.ratings.ingest.arguments import ArgumentReader
+from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.storage.location import PathLike
 
 
@@ -47,16 +53,16 @@ class MatrixFactorization(FactorModel):
         lam: float | str = "auto",
         penalty: str = "sqrt",
         biases: bool = True,
-        escape: Any = "auto",
+        escape: Escape = "auto",
         max_sweeps: int = 100,
         tol: float = 1e-4,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         checkpoint: PathLike | None = None,
         *,
         lam_bias: float = 3.0,
         sample_size: int = 50,
         patience: int | None = None,
-        dtype: Any = "float32",
+        dtype: DTypeLike = "float32",
         checkpoint_every: int = 5,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
@@ -78,11 +84,11 @@ class MatrixFactorization(FactorModel):
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: RatingsLike,
+        y: ArrayLike | None = None,
         *,
-        init: Any = None,
-        validation: Any = None,
+        init: FactorModel | Sequence[ArrayLike] | None = None,
+        validation: "RatingsLike | None" = None,
         callback: Callable[[Step], Any] | None = None,
     ) -> Self:
         """Fit `Ratings`, a store, anything that `ingest` takes, or (user, item) pairs with `y`.
@@ -93,17 +99,17 @@ class MatrixFactorization(FactorModel):
         """
         settings = self._settings()
         start = _checked_init(init, settings.rank)
-        ratings = Reader(self.storage_options).ratings(X, y)
-        reader = Reader(self.storage_options, ratings._columns, [side.ids for side in ratings._sides])
-        held_out = None if validation is None else reader.ratings(validation)
+        ratings = ArgumentReader(self.storage_options).ratings(X, y)
+        reader = ArgumentReader(self.storage_options, ratings.columns, ratings.ids)
+        held_out = None if validation is None else Scorer(reader.ratings(validation), ratings.ids)
         self._result = fit(ratings, settings, start, held_out, callback)
         return self
 
-    def _settings(self) -> Settings:
-        return Settings.of(self.get_params(deep=False))
+    def _settings(self) -> FitSettings:
+        return checked_settings(self.get_params(deep=False))
 
 
-def _checked_init(init: Any, rank: int) -> Init:
+def _checked_init(init: object, rank: int) -> Init:
     if isinstance(init, FactorModel):
         if init.rank_ > rank:
             raise InputError(f"The earlier model has rank {init.rank_}, above rank={rank}. Raise the rank.")

@@ -8,20 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
 
-from dist_escape.checks import check_choice, check_integer, check_number
+from dist_escape.checks import Seed, check_choice, check_integer, check_number
 from dist_escape.core.progress import Progress, logger, progress
+from dist_escape.core.protocols import Escape
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
 from dist_escape.factorization.api.estimator import MatrixFactorization
+from dist_escape.factorization.api.parameters import MAX_RANK, checked_settings
 from dist_escape.factorization.engine.auto_lam import automatic_lam
 from dist_escape.factorization.engine.fit import fit, problem_of
 from dist_escape.factorization.engine.memory import fits_at_once, place_shards
-from dist_escape.factorization.engine.settings import MAX_RANK, Settings
+from dist_escape.factorization.engine.settings import FitSettings
 from dist_escape.factorization.engine.start import fit_biases
 from dist_escape.factorization.serving.scoring import Scorer
-from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.ingest.arguments import Reader
+from dist_escape.ratings.ingest.arguments import ArgumentReader
+from dist_escape.ratings.ingest.sources import RatingsLike
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.scheduler import map_in_threads
 
 _AROUND_AUTOMATIC = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
@@ -58,13 +62,13 @@ class MatrixFactorizationCV(FactorModel):
         *,
         penalty: str = "sqrt",
         biases: bool = True,
-        escape: Any = "auto",
+        escape: Escape = "auto",
         max_sweeps: int = 100,
         tol: float = 1e-4,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         lam_bias: float = 3.0,
         sample_size: int = 50,
-        dtype: Any = "float32",
+        dtype: DTypeLike = "float32",
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         self.ranks = ranks
@@ -82,10 +86,10 @@ class MatrixFactorizationCV(FactorModel):
         self.dtype = dtype
         self.storage_options = storage_options
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
         """Takes what `MatrixFactorization.fit` takes."""
         settings, ranks, lams = self._plan()
-        ratings = Reader(self.storage_options).ratings(X, y)
+        ratings = ArgumentReader(self.storage_options).ratings(X, y)
         if lams is None:
             problem = problem_of(ratings, settings)
             centre = automatic_lam(problem, fit_biases(problem, settings.lam_bias)[1])
@@ -99,7 +103,7 @@ class MatrixFactorizationCV(FactorModel):
         self.cv_results_, self.best_score_ = results, float(means.min())
         return self
 
-    def _plan(self) -> tuple[Settings, list[int], list[float] | None]:
+    def _plan(self) -> tuple[FitSettings, list[int], list[float] | None]:
         check_integer("cv", self.cv, 2, 100)
         check_choice("metric", self.metric, ("rmse", "mae"))
         ranks = sorted({check_integer("Each rank", rank, 1, MAX_RANK) for rank in _listed(self.ranks)})
@@ -112,7 +116,7 @@ class MatrixFactorizationCV(FactorModel):
                 f"The grid has {size:,} points. Give from 1 to {_MOST_CANDIDATES:,} pairs of rank and lam."
             )
         parameters = {**MatrixFactorization().get_params(), **self.get_params(deep=False), "rank": ranks[-1]}
-        return Settings.of(parameters), ranks, lams
+        return checked_settings(parameters), ranks, lams
 
     def _selection(self) -> dict[str, Any]:
         return {"best_score": self.best_score_, "results": self.cv_results_.to_dict("list")}
@@ -123,26 +127,28 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _cross_validate(
-    ratings: Ratings, settings: Settings, ranks: Sequence[int], lams: Sequence[float], folds: int
+    ratings: ShardedRatings, settings: FitSettings, ranks: Sequence[int], lams: Sequence[float], folds: int
 ) -> pd.DataFrame:
     at_once = fits_at_once(ratings, settings.rank, settings.dtype, folds)
     cancelled = threading.Event()
 
     def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
-        train, test = ratings._split(settings.seed, fold / folds, (fold + 1) / folds)
-        shards, scorer = place_shards(train, settings.rank, settings.dtype, at_once), None
+        train, test = ratings.split(settings.seed, fold / folds, (fold + 1) / folds)
+        exchange, scorer = (
+            place_shards(train, settings.rank, settings.dtype, at_once),
+            Scorer(test, train.ids),
+        )
         rows: list[dict[str, Any]] = []
         for rank in ranks:
             fitted = None
             # Upwards: a large lam kills columns, and plain sweeps could not revive them at a smaller one.
             for lam in lams:
                 candidate = replace(settings, rank=rank, lam=lam)
-                outcome = fit(train, candidate, fitted, callback=lambda _: cancelled.is_set(), shards=shards)
+                outcome = fit(train, candidate, fitted, None, lambda _: cancelled.is_set(), exchange)
                 if cancelled.is_set():
                     return rows
                 fitted = outcome.fitted
-                scorer = scorer or Scorer(test, [side.ids for side in fitted.sides], fitted.output)
-                errors = scorer([side.blocks() for side in fitted.sides])
+                errors = scorer.scores([side.blocks() for side in fitted.sides], fitted.model)
                 scores = {"rmse": errors["rmse"], "mae": errors["mae"], "sweeps": outcome.sweeps}
                 rows.append({"rank": rank, "lam": lam, "fold": fold, **scores})
                 bar.advance()

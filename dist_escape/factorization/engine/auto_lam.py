@@ -11,15 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from dist_escape.factorization.engine.problem import Factorization
-from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.half_step import solve_rows
-from dist_escape.factorization.kernels.products import residuals, row_noise
-from dist_escape.factorization.models.explicit import Objective
+from dist_escape.factorization.engine.start import random_block
+from dist_escape.factorization.kernels.factors import FactorTable
+from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.ratings.kernels import kept_per_row
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
-from dist_escape.ratings.shard import Shard, concatenate, offsets_of
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate, offsets_of
 from dist_escape.ratings.subsets import RandomShare
-from dist_escape.runtime.blocks import call
 
 _TESTED_RATINGS = range(200, 20_001)
 _FOLDS, _ENOUGH_HELD_OUT, _TRIAL_SWEEPS = 10, 5_000, 10
@@ -30,48 +27,48 @@ _CLEARLY_WORSE, _CLEARLY_BETTER = 1.015, 0.997
 
 def automatic_lam(problem: Factorization, noise: float) -> float:
     """`noise` is the RMS error that the biases alone leave."""
-    terms = replace(problem.terms, lam=_by_rule(problem, noise))
+    model = replace(problem.model, lam=_by_rule(problem, noise))
     if problem.ratings.n_ratings not in _TESTED_RATINGS:
-        return terms.lam
-    sides = [shards.whole() for shards in problem.shards]
-    return terms.lam * call(_best_multiple, *sides, terms, problem.rank, problem.dtype).compute()[0]
+        return model.lam
+    sides = [shards.reduce(_joined) for shards in problem.exchange.shards]
+    return (
+        model.lam
+        * sides[USERS].map(_best_multiple, sides[ITEMS], model, problem.rank, problem.dtype).result()
+    )
 
 
 def _by_rule(problem: Factorization, noise: float) -> float:
-    ratings, values = problem.ratings, problem.ratings._statistics
+    ratings, values = problem.ratings, problem.ratings.statistics
     # Where the biases explain everything, lam must still be above 0.
     noise = max(noise, 1e-3 * math.sqrt(values.variance or values.mean**2)) or 1.0
     ratings_per_row = ratings.n_ratings / (ratings.n_users + ratings.n_items)
     lam = noise * (1.3 + 2 / max(ratings_per_row, 2))
     # Another penalty gets the same geometric mean of lam_u lam_i over the ratings.
-    unit = replace(problem.terms, lam=1.0)
+    unit = replace(problem.model, lam=1.0)
     for side in (USERS, ITEMS):
-        counts = ratings._sides[side].counts
+        counts = ratings.sides[side].counts
         lam *= math.exp(
             counts @ np.log(np.sqrt(counts) / unit.row_lam(counts, side)) / (2 * ratings.n_ratings)
         )
     return lam
 
 
-def _best_multiple(
-    by_user: Sequence[ShardSource],
-    by_item: Sequence[ShardSource],
-    terms: Objective,
-    rank: int,
-    dtype: np.dtype,
-) -> float:
+def _joined(sources: Sequence[ShardSource]) -> Shard:
+    return concatenate(0, [source.load() for source in sources])
+
+
+def _best_multiple(by_user: Shard, by_item: Shard, model: ExplicitModel, rank: int, dtype: np.dtype) -> float:
     """Short fits on folds, all inside one task: at this size a graph per sweep would cost more than the sweep."""
-    whole = [concatenate(0, [source.load() for source in side]) for side in (by_user, by_item)]
-    n_folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / len(whole[USERS].values)))
+    n_folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / len(by_user.values)))
     folds = []
     for fold in range(n_folds):
         train, test = (RandomShare(0, fold / _FOLDS, (fold + 1) / _FOLDS, inside) for inside in (False, True))
         folds.append(
-            ([_kept(whole[side], train, side) for side in (USERS, ITEMS)], _kept(whole[USERS], test, USERS))
+            ([_kept(by_user, train, USERS), _kept(by_item, train, ITEMS)], _kept(by_user, test, USERS))
         )
 
     def error(multiple: float) -> float:
-        trial = replace(terms, lam=terms.lam * multiple)
+        trial = replace(model, lam=model.lam * multiple)
         return math.sqrt(sum(_held_out_error(train, test, trial, rank, dtype) for train, test in folds))
 
     errors = {1.0: error(1.0) * _CLEARLY_BETTER}
@@ -89,15 +86,14 @@ def _kept(shard: Shard, rule: RandomShare, side: int) -> Shard:
 
 
 def _held_out_error(
-    train: Sequence[Shard], test: Shard, terms: Objective, rank: int, dtype: np.dtype
+    train: Sequence[Shard], test: Shard, model: ExplicitModel, rank: int, dtype: np.dtype
 ) -> float:
-    lams = [terms.row_lam(np.maximum(shard.counts, 1), side) for side, shard in enumerate(train)]
-    size = 0.2 * float(np.mean((train[USERS].values - terms.mean) ** 2)) ** 0.25
-    blocks = [FactorBlock.of(size * row_noise(0, 0, shard.n_rows, rank), 0.0, dtype) for shard in train]
+    size = 0.2 * float(np.mean((train[USERS].values - model.mean) ** 2)) ** 0.25
+    blocks = [random_block(0, 0, np.full(shard.n_rows, size), rank, dtype) for shard in train]
     for side in (USERS, ITEMS) * _TRIAL_SWEEPS:
-        blocks[side], _ = solve_rows(
-            train[side], FactorTable([blocks[1 - side]]), lams[side], terms.lam_bias, terms.mean
+        blocks[side] = model.solve_shard(
+            train[side], FactorTable([blocks[1 - side]]), side, with_moments=False
         )
-    predictions = test.values - residuals(test, blocks[USERS], FactorTable([blocks[ITEMS]]), terms.mean)
+    predictions = test.values - model.residuals(test, blocks[USERS], FactorTable([blocks[ITEMS]]))
     errors = test.values - np.clip(predictions, train[USERS].values.min(), train[USERS].values.max())
     return float(errors @ errors)

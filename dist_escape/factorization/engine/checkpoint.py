@@ -1,127 +1,187 @@
 """A fit's state in zarr: to resume from, and to let the scheduler forget the tasks that led to it."""
 
 import uuid
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dist_escape.core.loop import Run
 from dist_escape.core.progress import logger
-from dist_escape.core.protocols import Step
-from dist_escape.errors import StoreError
-from dist_escape.factorization.engine.fitted import LARGEST_ON_DRIVER
+from dist_escape.core.protocols import Observer, Run, Step
+from dist_escape.errors import OutOfSightError, StoreError
+from dist_escape.factorization.engine import exchange
+from dist_escape.factorization.engine.exchange import Exchange, Factors, write_on_workers
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.engine.stored_factors import read_on_workers, write_on_workers
-from dist_escape.factorization.engine.validation import EarlyStopping
-from dist_escape.factorization.kernels.moments import Moments
-from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.factorization.engine.settings import FitSettings
+from dist_escape.factorization.kernels.summary import FactorMoments
+from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.scheduler import current_client
-from dist_escape.storage.archive import Archive
-from dist_escape.storage.checkpoint import Checkpoint
+from dist_escape.runtime.signals import Interrupt
+from dist_escape.storage.archive import Archive, find_archive
+from dist_escape.storage.checkpoint import Checkpoint, warn_of_failed_save
+from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
+from dist_escape.storage.schema import Schema
 
 KIND = "checkpoint-factorization"
 VERSION = 1
+STEP = Schema(
+    sweep="sweep",
+    search="search",
+    objective="objective",
+    seconds="seconds",
+    accepted="accepted",
+    validation_rmse="validation_rmse",
+    validation_mae="validation_mae",
+)
+_RUN = Schema(
+    objective="objective",
+    sweeps="sweeps",
+    stop_reason="stop_reason",
+    plain_sweep_due="plain_sweep_due",
+    fruitless_at="last_failed_search",
+)
 # Without a checkpoint of the user's, the scheduler's graph is cut after this many steps.
 STEPS_BETWEEN_CUTS = 60
 
-_RUN_FIELDS = ("objective", "sweeps", "stop_reason", "plain_sweep_due", "fruitless_at")
+
+class Remembering(ABC):
+    """A search or an observer whose memory is part of a checkpoint."""
+
+    @abstractmethod
+    def memory(self) -> tuple[dict[str, Factors], dict[str, Any]]:
+        """Factors and JSON values by their stored names. A name of factors ends in "users" or "items"."""
+
+    @abstractmethod
+    def recall(self, state: State, read: Callable[[str], Factors], saved: Mapping[str, Any]) -> None: ...
 
 
-def save(
-    checkpoint: Checkpoint, ratings: Ratings, run: Run, stopping: EarlyStopping | None, chosen: dict[str, Any]
-) -> Archive:
-    """Write the run. `chosen` is what the fit settled for itself: lam and the seed."""
-    state: State = run.state
-    blocks = {"users": state.sides[USERS], "items": state.sides[ITEMS]}
-    if state.previous_items:
-        blocks["previous_items"] = state.previous_items
-    metadata = {
-        **{field: getattr(run, field) for field in _RUN_FIELDS},
-        "history": [asdict(step) for step in run.history],
-        "streak": state.streak,
-        "bounds": [side.bounds.tolist() for side in ratings._sides],
-        "chosen": chosen,
-    }
-    if stopping and stopping.best:
-        blocks |= {"best_users": stopping.best.sides[USERS], "best_items": stopping.best.sides[ITEMS]}
-        metadata["best"] = [stopping.best.objective, stopping.best_rmse, stopping.best_sweep]
-    # Computing them again would round differently, and a resumed fit must not differ at all.
-    arrays = (
-        {"moments": np.array([[side.weighted, side.plain] for side in state.moments])}
-        if state.moments
-        else {}
-    )
-    return checkpoint.save(metadata, arrays, lambda stage: write_on_workers(stage, blocks))
-
-
-def restore(archive: Archive, ratings: Ratings, stopping: EarlyStopping | None) -> Run:
-    """The saved run, whose factors a cluster's workers read when they need them. Also refills `stopping`."""
+def restore(archive: Archive, exchange: Exchange, remembering: Sequence[Remembering]) -> Run[State]:
     saved = archive.metadata
 
-    def read(name: str, side: int) -> Any:
-        if f"{name}.0" not in archive.records:
-            return None
-        blocks = read_on_workers(archive, name, saved["bounds"][side], ratings._sides[side].bounds)
-        return blocks if current_client() else blocks.persist()
+    def read(name: str) -> Factors:
+        return exchange.read(archive, name, _side_of(name), saved["bounds"][_side_of(name)])
 
-    if stopping and "best" in saved:
-        objective, stopping.best_rmse, stopping.best_sweep = saved["best"]
-        stopping.best = State((read("best_users", USERS), read("best_items", ITEMS)), objective)
-    sides = read("users", USERS), read("items", ITEMS)
-    moments = None
-    if "moments" in archive.records:
-        users, items = archive.read("moments")
-        moments = Moments(*users), Moments(*items)
-    state = State(sides, saved["objective"], moments, read("previous_items", ITEMS), saved["streak"])
-    history = [Step(**step) for step in saved["history"]]
-    return Run(state, history=history, **{field: saved[field] for field in _RUN_FIELDS})
+    moments = (
+        [FactorMoments(*side) for side in archive.read("moments")] if "moments" in archive.records else []
+    )
+    state = State((read("users"), read("items")), saved["objective"], moments)
+    for each in remembering:
+        each.recall(state, read, saved)
+    return Run(state, history=[Step(**STEP.read(step)) for step in saved["history"]], **_RUN.read(saved))
 
 
 class LineageCutter:
-    """Lets the scheduler forget the tasks behind a state, in a fit that has no checkpoint.
+    """Lets the scheduler forget the tasks behind some factors, in a fit that has no checkpoint.
 
     Small factors pass through the driver. Large ones pass through a folder inside the store, which is the
-    only place that every worker must see, whenever it joins.
+    only place that every worker must see, whenever it joins. That folder lasts as long as this object.
     """
 
-    def __init__(self, problem: Factorization) -> None:
-        self._ratings = ratings = problem.ratings
-        size = (ratings.n_users + 2 * ratings.n_items) * (problem.rank + 1) * problem.dtype.itemsize
-        self._scratch = None
-        if ratings._archive and size > LARGEST_ON_DRIVER:
-            folder = ratings._archive.location / f"scratch-{uuid.uuid4().hex}"
+    def __init__(self, factors: Exchange) -> None:
+        ratings, self._exchange, self._scratch, self._has_failed = factors.ratings, factors, None, False
+        size = (ratings.n_users + 2 * ratings.n_items) * (factors.rank + 1) * factors.dtype.itemsize
+        if ratings.archive and size > exchange.LARGEST_ON_DRIVER:
+            folder = ratings.archive.location / f"scratch-{uuid.uuid4().hex}"
             self._scratch = Checkpoint(folder, KIND, VERSION, {})
-        self._has_failed = False
+            weakref.finalize(self, _remove, folder)
 
-    def cut(self, run: Run, stopping: EarlyStopping | None) -> None:
+    def cut(self, named: Mapping[str, Factors]) -> None:
         if self._scratch is None:
-            run.state = _through_the_driver(run.state)
-            if stopping and stopping.best:
-                stopping.best = _through_the_driver(stopping.best)
+            for factors, blocks in zip(named.values(), evaluate(list(named.values())), strict=True):
+                factors.take_from(Blocks.of(blocks, "factors"))
             return
         try:
-            archive = save(self._scratch, self._ratings, run, stopping, {})
+            _save(self._scratch, self._exchange, named, {}, {})
         except StoreError as error:
             if not self._has_failed:
                 logger.warning(
                     "The scheduler keeps every task of this fit; a checkpoint bounds that. %s", error
                 )
             self._has_failed = True
-        else:
-            run.state = restore(archive, self._ratings, stopping).state
-
-    def close(self) -> None:
-        if self._scratch:
-            with without_retries(), suppress(StoreError):
-                self._scratch.location.remove()
 
 
-def _through_the_driver(state: State) -> State:
-    held = [*state.sides, *([state.previous_items] if state.previous_items else [])]
-    users, items, *previous = (Blocks.of(blocks, "factors") for blocks in evaluate(fetch=held)[1])
-    return replace(state, sides=(users, items), previous_items=next(iter(previous), None))
+@dataclass
+class Checkpointing(Observer[State]):
+    """Saves a run, or else only cuts its lineage. It must come after the observers that may stop the run."""
+
+    checkpoint: Checkpoint | None
+    cutter: LineageCutter
+    problem: Factorization
+    settings: FitSettings
+    remembering: Sequence[Remembering]
+    interrupt: Interrupt
+    steps_at_cut: int
+
+    def after_cycle(self, run: Run[State]) -> None:
+        is_last = run.stop_reason is not None or run.sweeps == self.settings.max_sweeps
+        interrupted = self.interrupt.requested
+        cut_is_due = (
+            not is_last and len(run.history) - self.steps_at_cut >= STEPS_BETWEEN_CUTS and current_client()
+        )
+        save_is_due = is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0
+        if cut_is_due or (self.checkpoint and save_is_due):
+            self.steps_at_cut = len(run.history)
+            named, values = {"users": run.state.sides[USERS], "items": run.state.sides[ITEMS]}, {"streak": 0}
+            for factors, more in (each.memory() for each in self.remembering):
+                named, values = named | factors, values | more
+            if self.checkpoint:
+                self._save(self.checkpoint, run, named, values)
+            else:
+                self.cutter.cut(named)
+        if interrupted:
+            logger.warning("stopped at sweep %d; the same call resumes from the last checkpoint", run.sweeps)
+            self.interrupt.raise_if_requested()
+
+    def _save(
+        self, checkpoint: Checkpoint, run: Run[State], named: dict[str, Factors], values: dict[str, Any]
+    ) -> None:
+        metadata = (
+            _RUN.write(run)
+            | values
+            | {
+                # A fit that a callback stopped is not finished: the same call carries on.
+                "stop_reason": None if run.stop_reason == "callback" else run.stop_reason,
+                "history": list(map(STEP.write, run.history)),
+                "bounds": [side.bounds.tolist() for side in self.problem.ratings.sides],
+                "chosen": {"lam": self.problem.model.lam, "seed": self.settings.seed},
+            }
+        )
+        # Computing them again would round differently, and a resumed fit must not differ at all.
+        moments = np.array([[side.weighted, side.plain] for side in run.state.moments])
+        try:
+            _save(
+                checkpoint,
+                self.problem.exchange,
+                named,
+                metadata,
+                {"moments": moments} if len(moments) else {},
+            )
+        except StoreError as error:
+            if isinstance(error, OutOfSightError) and not find_archive(checkpoint.location):
+                raise  # a wrong path, which no later save would get past
+            warn_of_failed_save(error)
+
+
+def _save(
+    checkpoint: Checkpoint, exchange: Exchange, named: Mapping[str, Factors], metadata: dict, arrays: dict
+) -> None:
+    archive = checkpoint.save(metadata, arrays, lambda stage: write_on_workers(stage, named))
+    # Carrying on from the files cuts the lineage, and drops recipes over the files that were just replaced.
+    for name, factors in named.items() if current_client() else ():
+        side = _side_of(name)
+        factors.take_from(exchange.read(archive, name, side, exchange.ratings.sides[side].bounds.tolist()))
+
+
+def _side_of(name: str) -> int:
+    return USERS if name.endswith("users") else ITEMS
+
+
+def _remove(folder: Location) -> None:
+    with without_retries(), suppress(StoreError):
+        folder.remove()

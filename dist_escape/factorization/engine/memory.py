@@ -1,13 +1,13 @@
 """What a fit needs of each worker, and how many shards can stay in memory beside that."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dist_escape.factorization.engine.exchange import Exchange
 from dist_escape.factorization.kernels.factors import padded_width
-from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.layout import ShardSource
+from dist_escape.ratings.shard import ShardSource
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.workers import (
     IDLE_PROCESS_BYTES,
@@ -15,6 +15,7 @@ from dist_escape.runtime.workers import (
     capacity,
     check_worker_versions,
     gigabytes,
+    release_idle_memory,
     require_memory,
 )
 
@@ -22,8 +23,6 @@ _SHARD_BYTES = 8  # a rating: its column and its value
 _READING_BYTES = 20  # a rating of a shard that is being read and decoded
 _TABLE_BYTES = 16  # an opposite row: its address, and its bias twice
 _ITEM_COPIES = 4  # solved, rebalanced, previous and extrapolated
-# Dask's workers start to spill to disk at this share of their limit.
-_SPILL_AT = 0.6
 
 
 @dataclass(frozen=True)
@@ -48,25 +47,16 @@ def project(
     return Projection(int(row * copies), workers.threads * task)
 
 
-def is_tight(ratings: Ratings, rank: int, dtype: np.dtype) -> bool:
-    """Whether the workers would spill if they kept the last sweep's factors beside the next one's."""
-    workers = capacity()
-    projection = _projection(ratings, rank, dtype, workers)
-    return projection.needed + projection.factors > _SPILL_AT * workers.memory
-
-
-def fits_at_once(ratings: Ratings, rank: int, dtype: np.dtype, wanted: int) -> int:
+def fits_at_once(ratings: ShardedRatings, rank: int, dtype: np.dtype, wanted: int) -> int:
     """How many fits of `ratings` to run side by side: enough to keep every slot busy, if memory allows."""
     workers = capacity()
     one = _projection(ratings, rank, dtype, workers)
     each = one.factors + 2 * _SHARD_BYTES * ratings.n_ratings / workers.workers
-    room = (_SPILL_AT * workers.memory - IDLE_PROCESS_BYTES - one.tasks) // each
-    return int(max(1, min(wanted, room, 1 + -(-workers.slots // len(ratings._sides[0].sources)))))
+    room = (workers.unspilled_memory - IDLE_PROCESS_BYTES - one.tasks) // each
+    return int(max(1, min(wanted, room, 1 + -(-workers.slots // len(ratings.sides[0].sources)))))
 
 
-def place_shards(
-    ratings: Ratings, rank: int, dtype: np.dtype, fits: int = 1
-) -> Sequence[Blocks[ShardSource]]:
+def place_shards(ratings: ShardedRatings, rank: int, dtype: np.dtype, fits: int = 1) -> Exchange:
     """Hand the shards to the workers. Those that do not fit stay recipes, and are read again by each task.
 
     `fits` is how many such fits share the workers at a time.
@@ -82,21 +72,25 @@ def place_shards(
         f"{ratings.n_items:,} items at rank {rank}) and {gigabytes(projection.tasks)} for its running tasks,",
         "Lower the rank, give each worker more memory or fewer threads, or ingest with more shards.",
     )
-    spare = workers.workers * (_SPILL_AT * workers.memory - projection.needed - projection.factors)
+    spare = workers.workers * (workers.unspilled_memory - projection.needed - projection.factors)
     share = spare / (2 * _SHARD_BYTES * ratings.n_ratings * fits)
     sources = [
         Blocks.from_calls(
             _place, [(each, k + 1 <= share * len(side.sources)) for k, each in enumerate(side.sources)]
         )
-        for side in ratings._sides
+        for side in ratings.sides
     ]
-    return evaluate(sources, pinned=True)[0]
+    evaluate(keep=sources, pinned=True)
+    # Would the workers spill if they kept the last sweep's factors beside the next one's?
+    if is_low_on_memory := one.needed + one.factors > workers.unspilled_memory:
+        release_idle_memory()
+    return Exchange(ratings, sources, rank, dtype, recomputes_users=is_low_on_memory)
 
 
 def _place(source: ShardSource, resident: bool) -> ShardSource:
     return source.load() if resident else source
 
 
-def _projection(ratings: Ratings, rank: int, dtype: np.dtype, workers: Capacity) -> Projection:
-    largest = max(int(side.shard_sizes.max()) for side in ratings._sides)
+def _projection(ratings: ShardedRatings, rank: int, dtype: np.dtype, workers: Capacity) -> Projection:
+    largest = max(int(side.shard_sizes.max()) for side in ratings.sides)
     return project(ratings.n_users, ratings.n_items, largest, rank, dtype, workers)

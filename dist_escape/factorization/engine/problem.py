@@ -1,109 +1,103 @@
 """Matrix factorization as a `Problem`: sweeps as Dask graphs over the shards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
+from dist_escape.factorization.engine.exchange import Exchange, Factors, Sides, send
 from dist_escape.factorization.kernels.factors import FactorBlock
-from dist_escape.factorization.kernels.moments import Moments
-from dist_escape.factorization.models.explicit import Objective, Summary, measure_shard, solve_shard, total
-from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.layout import ITEMS, SIDE_NAMES, USERS, ShardSource
-from dist_escape.runtime.blocks import Blocks, call, evaluate
-
-Sides = tuple[Blocks[FactorBlock], Blocks[FactorBlock]]
+from dist_escape.factorization.kernels.summary import FactorMoments, Summary
+from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
+from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.blocks import evaluate
 
 
 @dataclass(frozen=True)
 class State:
-    """Factors on the workers, chunked like the shards, and the few numbers that the driver knows of them."""
+    """Factors on the workers, and the few numbers that the driver knows of them."""
 
     sides: Sides
     objective: float
-    moments: tuple[Moments, Moments] | None = None
-    previous_items: Blocks[FactorBlock] | None = None  # before the last sweep
-    streak: int = 0  # sweeps along one path, since the start or the last jump
-    predictions: object = field(default_factory=object)  # shared by states that predict alike
+    moments: Sequence[FactorMoments] = ()  # of each side, if they are known
+    is_swept: bool = False  # a sweep gave it
 
 
 @dataclass(frozen=True)
 class Factorization:
-    """The problem of fitting `ratings`. Users' own searches may call `factors`, `state_of` and `sweep`."""
+    """The problem of fitting `model`. Users' own searches may call `factors`, `state_of` and `sweep`."""
 
-    ratings: Ratings
-    shards: Sequence[Blocks[ShardSource]]
-    terms: Objective
-    rank: int
-    dtype: np.dtype
+    exchange: Exchange
+    model: ExplicitModel
     with_moments: bool = False  # have each sweep report them, which saves a search its own round trip
-    # Keep the users only as the half-step that gives them, so that two copies never exist at once.
-    lean: bool = False
+
+    @property
+    def ratings(self) -> ShardedRatings:
+        return self.exchange.ratings
+
+    @property
+    def rank(self) -> int:
+        return self.exchange.rank
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.exchange.dtype
 
     def objective(self, state: State) -> float:
         return state.objective
 
-    def sweep(self, state: State) -> State:
-        return self.sweep_from(state.sides[ITEMS], state, streak=min(state.streak + 1, 2))
-
-    def sweep_from(self, start: Blocks[FactorBlock], state: State, streak: int) -> State:
-        """Solve the users against `start`, then the items, in one round trip."""
-        users = self.half_step(USERS, start)
-        items = self.half_step(ITEMS, users)
-        previous = state.sides[ITEMS] if streak > 1 else None
-        keep = [items, start if self.lean else users, *([previous] if previous else [])]
-        (items, held, *rest), ([summaries],) = evaluate(
-            keep, [call(_totals, users.whole(), items.whole())], pinned=True
+    def sweep(self, state: State, start: Factors | None = None) -> State:
+        """From the items of `state`, or from the items `start`."""
+        sides, summaries = self.exchange.sweep(
+            self.half_step, start or state.sides[ITEMS], state.sides[ITEMS]
         )
-        sides = (self.half_step(USERS, held) if self.lean else held, items)
-        return _state(sides, summaries, ITEMS, previous_items=next(iter(rest), None), streak=streak)
+        return _state(sides, summaries, is_swept=True)
 
-    def half_step(self, side: int, opposite: Blocks[FactorBlock]) -> Blocks[FactorBlock]:
-        return self.shards[side].map_blocks(
-            solve_shard, opposite.whole(), side, self.terms, self.with_moments
-        )
+    def half_step(self, side: int, opposite: Factors) -> Factors:
+        return self.exchange.half_step(self.model.solve_shard, side, opposite, self.with_moments)
 
     def measure(self, sides: Sides) -> State:
         """The state of any factors, at the cost of a pass over the ratings."""
-        held, summaries = self.summaries(sides, with_error=True)
-        return _state(held, summaries, USERS)
+        return _state(sides, self.summaries(sides, with_error=True), is_swept=False)
 
-    def summaries(self, sides: Sides, with_error: bool = False) -> tuple[Sides, Sequence[Summary]]:
-        """`sides`, now held by the workers, and their penalties and moments."""
-        opposite = (sides[ITEMS].whole() if with_error else None, None)
+    def summaries(self, sides: Sides, with_error: bool = False) -> list[Summary]:
+        """The penalties and moments of `sides`, which the workers hold afterwards."""
+        opposite = (send(sides[ITEMS]) if with_error else None, None)
         parts = [
-            self.shards[side].map(measure_shard, sides[side], opposite[side], side, self.terms).whole()
+            self.exchange.over_shards(self.model.measure_shard, side, sides[side], opposite[side], side)
             for side in (USERS, ITEMS)
         ]
-        (users, items), ([summaries],) = evaluate(sides, [call(_totals, *parts)])
-        return (users, items), summaries
+        return self.exchange.totals(parts, keep=sides)
 
-    def with_known_moments(self, state: State) -> tuple[State, tuple[Moments, Moments]]:
-        if state.moments is None:
-            sides, summaries = self.summaries(state.sides)
-            state = replace(state, sides=sides, moments=_moments(summaries))
-        assert state.moments is not None
-        return state, state.moments
+    def moments(self, state: State) -> Sequence[FactorMoments]:
+        return state.moments or _moments(self.summaries(state.sides))
 
-    def distribute(self, side: int, whole: FactorBlock) -> Blocks[FactorBlock]:
-        return Blocks.of([whole.between(*span) for span in self.ratings._sides[side].spans], "factors")
+    def with_lam(self, lam: float) -> "Factorization":
+        return replace(self, model=replace(self.model, lam=lam))
 
     def factors(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Copies of P, Q, the user biases and the item biases, on the driver."""
-        users, items = (FactorBlock.joined(blocks) for blocks in evaluate(fetch=state.sides)[1])
+        users, items = map(FactorBlock.joined, evaluate(state.sides))
         return users.factors.copy(), items.factors.copy(), users.bias.copy(), items.bias.copy()
 
     def state_of(
-        self, user_factors: Any, item_factors: Any, user_biases: Any = 0.0, item_biases: Any = 0.0
+        self,
+        user_factors: ArrayLike,
+        item_factors: ArrayLike,
+        user_biases: ArrayLike = 0.0,
+        item_biases: ArrayLike = 0.0,
     ) -> State:
         """The state with these factors and biases."""
-        users = self.distribute(USERS, self.checked(USERS, user_factors, user_biases))
-        return self.measure((users, self.distribute(ITEMS, self.checked(ITEMS, item_factors, item_biases))))
+        return self.measure(
+            (self.given(USERS, user_factors, user_biases), self.given(ITEMS, item_factors, item_biases))
+        )
 
-    def checked(self, side: int, factors: Any, biases: Any = 0.0) -> FactorBlock:
-        name, shape = SIDE_NAMES[side], (len(self.ratings._sides[side].ids), self.rank)
+    def given(self, side: int, factors: ArrayLike, biases: ArrayLike = 0.0) -> Factors:
+        """A user's arrays, checked."""
+        name, shape = SIDE_NAMES[side], (len(self.ratings.ids[side]), self.rank)
         try:
             factors = np.asarray(factors, dtype=np.float64)
         except (TypeError, ValueError):
@@ -115,18 +109,14 @@ class Factorization:
             )
         if not (np.isfinite(factors).all() and np.isfinite(biases).all()):
             raise InputError(f"The {name} factors hold NaN or infinity. Give finite numbers.")
-        return FactorBlock.of(factors, 0.0 if self.terms.lam_bias is None else biases, self.dtype)
+        whole = FactorBlock.of(factors, 0.0 if self.model.lam_bias is None else biases, self.dtype)
+        return self.exchange.distribute(side, whole)
 
 
-def _totals(*sides: Sequence[FactorBlock | Summary]) -> list[Summary]:
-    return [total(parts) for parts in sides]
+def _moments(summaries: Sequence[Summary]) -> list[FactorMoments]:
+    return [summary.moments for summary in summaries if summary.moments]
 
 
-def _moments(summaries: Sequence[Summary]) -> tuple[Moments, Moments] | None:
-    users, items = (summary.moments for summary in summaries)
-    return (users, items) if users and items else None
-
-
-def _state(sides: Sides, summaries: Sequence[Summary], error_side: int, **path: Any) -> State:
-    objective = summaries[error_side].error + sum(summary.penalty for summary in summaries)
-    return State(sides, objective, _moments(summaries), **path)
+def _state(sides: Sides, summaries: Sequence[Summary], is_swept: bool) -> State:
+    error = summaries[ITEMS if is_swept else USERS].error
+    return State(sides, error + sum(summary.penalty for summary in summaries), _moments(summaries), is_swept)

@@ -5,27 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dist_escape.factorization.kernels.factors import FactorBlock
-from dist_escape.ratings.layout import spans_of
 from dist_escape.ratings.shard import overlapping
-from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.storage.archive import Archive, Stage
 from dist_escape.storage.arrays import Record
 
 
-def write_block(block: FactorBlock, index: int, stage: Stage, name: str) -> dict[str, Record]:
-    return stage.write({f"{name}.{index}": np.column_stack([block.factors, block.bias])})
-
-
-def write_on_workers(stage: Stage, named: dict[str, Blocks[FactorBlock]]) -> dict[str, Record]:
-    writes = [
-        Blocks.from_calls(
-            write_block, [(blocks.one(index), index, stage, name) for index in range(len(blocks))]
-        )
-        for name, blocks in named.items()
-    ]
-    return {
-        name: record for side in evaluate(fetch=writes)[1] for block in side for name, record in block.items()
-    }
+def write_block(block: FactorBlock, index: int, stage: Stage, name: str) -> tuple[str, Record]:
+    return stage.write({f"{name}.{index}": np.column_stack([block.factors, block.bias])}).popitem()
 
 
 def read_rows(archive: Archive, name: str, saved_bounds: Sequence[int], start: int, stop: int) -> FactorBlock:
@@ -38,10 +24,3 @@ def read_rows(archive: Archive, name: str, saved_bounds: Sequence[int], start: i
         target = block.between(max(first - start, 0), max(first - start, 0) + len(rows))
         target.factors[:], target.bias[:] = rows[:, :-1], rows[:, -1]
     return block
-
-
-def read_on_workers(
-    archive: Archive, name: str, saved_bounds: Sequence[int], bounds: np.ndarray
-) -> Blocks[FactorBlock]:
-    part = archive.only(f"{name}.")
-    return Blocks.from_calls(read_rows, [(part, name, saved_bounds, *span) for span in spans_of(bounds)])

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from dist_escape.factorization.kernels.summary import Summary
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import pointer_to
 
@@ -34,7 +35,7 @@ class FactorBlock:
     padded: np.ndarray  # (rows, padded_width), zero beyond `rank`
     bias: np.ndarray  # (rows,), zero in a model without biases
     rank: int
-    summary: Any = None  # what the task that made it has to tell the driver
+    summary: Summary | None = None  # what the task that made it has to tell the driver
 
     @staticmethod
     def zeros(rows: int, rank: int, dtype: DTypeLike) -> "FactorBlock":
@@ -43,7 +44,9 @@ class FactorBlock:
         )
 
     @staticmethod
-    def of(factors: np.ndarray, bias: Any, dtype: DTypeLike, summary: Any = None) -> "FactorBlock":
+    def of(
+        factors: np.ndarray, bias: ArrayLike, dtype: DTypeLike, summary: Summary | None = None
+    ) -> "FactorBlock":
         block = FactorBlock.zeros(len(factors), factors.shape[1], dtype)
         block.factors[:], block.bias[:] = factors, bias
         return replace(block, summary=summary)
@@ -80,6 +83,27 @@ class FactorBlock:
         return FactorBlock.of, (np.ascontiguousarray(self.factors), self.bias, self.dtype, self.summary)
 
 
+def affine(block: FactorBlock, matrix: np.ndarray) -> FactorBlock:
+    """The block with rows (p, bias, 1) @ matrix. The map never mixes the bias into the factors."""
+    matrix = matrix.astype(block.dtype)
+    factors = block.factors @ matrix[:-2, :-2] + matrix[-1, :-2]
+    bias = block.factors @ matrix[:-2, -2] + block.bias * matrix[-2, -2] + matrix[-1, -2]
+    return FactorBlock.of(factors, bias, block.dtype)
+
+
+def linear(block: FactorBlock, matrix: np.ndarray) -> FactorBlock:
+    """The block with factors p @ matrix, and the same biases."""
+    return FactorBlock.of(block.factors @ matrix, block.bias, block.dtype)
+
+
+class Addresses(NamedTuple):
+    """A `FactorTable` as compiled code reads it."""
+
+    addresses: np.ndarray  # of each row's factors
+    bias: np.ndarray
+    rank: int
+
+
 class FactorTable:
     """Finds any row of a whole side by its address, which saves every task a copy of that side."""
 
@@ -94,20 +118,22 @@ class FactorTable:
             self.addresses[start : start + len(block)] = np.arange(first, first + step * len(block), step)
             start += len(block)
 
+    @property
+    def compiled(self) -> Addresses:
+        return Addresses(self.addresses, self.bias, self.rank)
+
     def take(self, rows: np.ndarray) -> FactorBlock:
         """A copy of these rows, with zeros for -1."""
         block = FactorBlock.zeros(len(rows), self.rank, self.bias.dtype)
-        _copy_rows(self.addresses, self.bias, rows.astype(np.int64, copy=False), block.padded, block.bias)
+        _copy_rows(self.compiled, rows.astype(np.int64, copy=False), block.padded, block.bias)
         return block
 
 
 @kernel
-def _copy_rows(
-    addresses: np.ndarray, biases: np.ndarray, rows: np.ndarray, padded: np.ndarray, bias: np.ndarray
-) -> None:
+def _copy_rows(table: Addresses, rows: np.ndarray, padded: np.ndarray, bias: np.ndarray) -> None:
     for position, row in enumerate(rows):
         if row >= 0:
-            source = pointer_to(addresses[row], biases)
+            source = pointer_to(table.addresses[row], table.bias)
             for k in range(padded.shape[1]):
                 padded[position, k] = source[k]
-            bias[position] = biases[row]
+            bias[position] = table.bias[row]

@@ -1,8 +1,11 @@
 """Plain float64 loops for the rare rows on which the vector kernel would lose its digits."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import carray
 
+from dist_escape.factorization.kernels.equations import Observations
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import pointer_to
 
@@ -10,15 +13,23 @@ from dist_escape.numerics.vectors import pointer_to
 _SINGULAR = 1e-14
 
 
+class Ridge(NamedTuple):
+    lam: np.ndarray  # of each row
+    lam_bias: float  # infinite where there are no biases
+
+
+class Solution(NamedTuple):
+    factors: np.ndarray
+    bias: np.ndarray
+    rank: int
+    losses: np.ndarray
+    ill_conditioned: np.ndarray
+    cancelled: np.ndarray  # the loss, a difference of two sums, has lost its digits
+
+
 @kernel
-def careful_solve(
-    rows: np.ndarray, ratings: tuple, table: tuple, penalties: tuple, rank: int, solution: tuple
-) -> None:
-    """Solve `rows` again. The arguments are those of the vector kernel."""
-    indptr, columns, values = ratings
-    addresses, offsets = table
-    lam, lam_bias = penalties
-    factors, bias, _ = solution
+def solve_in_float64(rows: np.ndarray, observed: Observations, ridge: Ridge, out: Solution) -> None:
+    (indptr, columns, values, addresses, offsets), (lam, lam_bias), rank = observed, ridge, out.rank
     unknowns = rank + 1 if lam_bias < np.inf else rank
     system, point = np.empty((unknowns + 1, unknowns + 1)), np.ones(unknowns + 1)
     for row in rows:
@@ -35,8 +46,8 @@ def careful_solve(
             system[k, k] += lam[row] if k < rank else lam_bias
         _solve_in_place(system, unknowns)
         for k in range(rank):
-            factors[row, k] = system[unknowns, k]
-        bias[row] = system[unknowns, rank] if unknowns > rank else 0.0
+            out.factors[row, k] = system[unknowns, k]
+        out.bias[row] = system[unknowns, rank] if unknowns > rank else 0.0
 
 
 @kernel
@@ -59,22 +70,17 @@ def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def careful_loss(
-    rows: np.ndarray, ratings: tuple, table: tuple, penalties: tuple, rank: int, solution: tuple
-) -> None:
-    """Add up the loss of `rows` rating by rating."""
-    indptr, columns, values = ratings
-    addresses, offsets = table
-    lam, lam_bias = penalties
-    factors, bias, losses = solution
+def add_up_losses(rows: np.ndarray, observed: Observations, ridge: Ridge, out: Solution) -> None:
+    """The loss of `rows`, rating by rating."""
+    (indptr, columns, values, addresses, offsets), (lam, lam_bias), rank = observed, ridge, out.rank
     for row in rows:
-        loss = lam_bias * np.float64(bias[row]) ** 2 if lam_bias < np.inf else 0.0
+        loss = lam_bias * np.float64(out.bias[row]) ** 2 if lam_bias < np.inf else 0.0
         for k in range(rank):
-            loss += lam[row] * np.float64(factors[row, k]) ** 2
+            loss += lam[row] * np.float64(out.factors[row, k]) ** 2
         for rating in range(indptr[row], indptr[row + 1]):
             opposite = carray(pointer_to(addresses[columns[rating]], offsets), rank)
-            error = np.float64(values[rating]) - offsets[columns[rating]] - bias[row]
+            error = np.float64(values[rating]) - offsets[columns[rating]] - out.bias[row]
             for k in range(rank):
-                error -= np.float64(factors[row, k]) * opposite[k]
+                error -= np.float64(out.factors[row, k]) * opposite[k]
             loss += error * error
-        losses[row] = loss
+        out.losses[row] = loss

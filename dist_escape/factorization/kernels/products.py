@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.kernels.factors import Addresses, FactorBlock, FactorTable
+from dist_escape.numerics.hashing import splitmix64
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import pointer_to
-from dist_escape.ratings.kernels import mix
 from dist_escape.ratings.shard import Shard
 
 
@@ -14,7 +14,7 @@ def predict_pairs(
 ) -> np.ndarray:
     """mean + a + b + p . q in float64, unclipped. An index of -1 contributes nothing."""
     pairs = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
-    return _predict(*pairs, own.addresses, own.bias, opposite.addresses, opposite.bias, own.rank, float(mean))
+    return _predict(*pairs, own.compiled, opposite.compiled, float(mean))
 
 
 def residuals(shard: Shard, own: FactorBlock, opposite: FactorTable, mean: float) -> np.ndarray:
@@ -26,51 +26,37 @@ def residuals(shard: Shard, own: FactorBlock, opposite: FactorTable, mean: float
 def sparse_product(shard: Shard, entries: np.ndarray, opposite: FactorTable) -> np.ndarray:
     """The matrix with `entries` at the shard's ratings, times the factors of `opposite`."""
     product = np.zeros((shard.n_rows, opposite.rank))
-    _add_product(shard.indptr, shard.columns, entries, opposite.addresses, opposite.bias, product)
+    _add_product(shard.indptr, shard.columns, entries, opposite.compiled, product)
     return product
 
 
 @kernel(fastmath={"reassoc", "contract"})
 def _predict(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    own_addresses: np.ndarray,
-    own_bias: np.ndarray,
-    opposite_addresses: np.ndarray,
-    opposite_bias: np.ndarray,
-    rank: int,
-    mean: float,
+    rows: np.ndarray, columns: np.ndarray, own: Addresses, opposite: Addresses, mean: float
 ) -> np.ndarray:
     predictions = np.empty(len(rows))
     for pair in range(len(rows)):
         row, column, total = rows[pair], columns[pair], 0.0
         if row >= 0 and column >= 0:
-            p, q = (
-                pointer_to(own_addresses[row], own_bias),
-                pointer_to(opposite_addresses[column], opposite_bias),
-            )
-            for k in range(rank):
+            p = pointer_to(own.addresses[row], own.bias)
+            q = pointer_to(opposite.addresses[column], opposite.bias)
+            for k in range(own.rank):
                 total += np.float64(p[k]) * np.float64(q[k])
         if row >= 0:
-            total += own_bias[row]
+            total += own.bias[row]
         if column >= 0:
-            total += opposite_bias[column]
+            total += opposite.bias[column]
         predictions[pair] = mean + total
     return predictions
 
 
 @kernel
 def _add_product(
-    indptr: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    addresses: np.ndarray,
-    like: np.ndarray,
-    product: np.ndarray,
+    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, table: Addresses, product: np.ndarray
 ) -> None:
     for row in range(len(product)):
         for rating in range(indptr[row], indptr[row + 1]):
-            opposite, entry = pointer_to(addresses[columns[rating]], like), entries[rating]
+            opposite, entry = pointer_to(table.addresses[columns[rating]], table.bias), entries[rating]
             for k in range(product.shape[1]):
                 product[row, k] += entry * opposite[k]
 
@@ -79,9 +65,10 @@ def _add_product(
 def row_noise(seed: int, first_row: int, n_rows: int, width: int) -> np.ndarray:
     """Uniform numbers of mean 0 and variance 1 that depend on the seed, the row and the column alone."""
     noise = np.empty((n_rows, width))
-    salt = mix(np.uint64(seed))
+    salt = splitmix64(np.uint64(seed))
     for row in range(n_rows):
-        key = mix(salt ^ np.uint64(first_row + row))
+        key = splitmix64(salt ^ np.uint64(first_row + row))
         for k in range(width):
-            noise[row, k] = (np.int64(mix(key + np.uint64(k)) >> np.uint64(11)) * 2.0**-52 - 1) * np.sqrt(3.0)
+            bits = np.int64(splitmix64(key + np.uint64(k)) >> np.uint64(11))
+            noise[row, k] = (bits * 2.0**-52 - 1) * np.sqrt(3.0)
     return noise

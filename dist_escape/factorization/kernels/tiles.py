@@ -2,61 +2,56 @@
 
 from typing import Any
 
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
+from numba.core.types import Array, BaseTuple, Integer
+from numba.core.typing import Context
 
-from dist_escape.numerics.vectors import INT64, REGISTERS, Emitter, intrinsic
+from dist_escape.numerics.vectors import INT64, REGISTERS, Emitter, Intrinsic, emitting, intrinsic
 
 # Rows of the opposite factors are requested this many ratings before they are needed.
 PREFETCH_DISTANCE = 64
 # The Cholesky factor is built in square blocks whose accumulators fit the registers.
 BLOCK = 4 if REGISTERS == 32 else 3
+_INDEX = types.int64
 
 
 def _gram_tile(diagonal: bool, first: bool) -> Any:
+    def emit(code: Emitter, grams: Value, window: list[Value], place: list[Value]) -> None:
+        (addresses, targets), (origin, width, start, stop, top, left) = window, place
+        builder, gram = code.builder, code.at(grams, origin)
+
+        def opposite_row(rating: Value, offset: Value) -> Value:
+            return code.at(builder.inttoptr(builder.load(code.at(addresses, rating)), gram.type), offset)
+
+        totals = code.accumulators(code.lanes + 2 * diagonal)
+        with cgutils.for_range(builder, stop, start=start) as loop:
+            columns = code.load(opposite_row(loop.index, left))
+            rows = opposite_row(loop.index, top)
+            for row in range(code.lanes):
+                code.add_product(totals[row], code.splat(builder.load(code.at(rows, row))), columns)
+            if diagonal:
+                code.prefetch(opposite_row(builder.add(loop.index, INT64(PREFETCH_DISTANCE)), left))
+                builder.store(builder.fadd(builder.load(totals[-2]), columns), totals[-2])
+                code.add_product(totals[-1], code.splat(builder.load(code.at(targets, loop.index))), columns)
+
+        for index, total in enumerate(totals):
+            in_tile = index < code.lanes
+            row = builder.add(top if in_tile else width, INT64(index if in_tile else index - code.lanes))
+            entries, value = code.at(gram, builder.mul(row, width), left), builder.load(total)
+            code.store(entries, value if first else builder.fadd(value, code.load(entries)))
+
     @intrinsic
-    def tile(
-        _typing: Any, grams: Any, origin: Any, width: Any, window: Any, span: Any, top: Any, left: Any
-    ) -> Any:
-        def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-            code = Emitter(context, builder, grams.dtype)
-            gram = code.at(code.data(grams, values[0]), values[1])
-            width, top, left = values[2], values[5], values[6]
-            addresses, targets = map(code.data, window, cgutils.unpack_tuple(builder, values[3]))
-            start, stop = cgutils.unpack_tuple(builder, values[4])
-
-            def opposite_row(rating: Any, offset: Any) -> Any:
-                return code.at(builder.inttoptr(builder.load(code.at(addresses, rating)), gram.type), offset)
-
-            totals = code.accumulators(code.lanes + 2 * diagonal)
-            with cgutils.for_range(builder, stop, start=start) as loop:
-                columns = code.load(opposite_row(loop.index, left))
-                rows = opposite_row(loop.index, top)
-                for row in range(code.lanes):
-                    code.add_product(totals[row], code.splat(builder.load(code.at(rows, row))), columns)
-                if diagonal:
-                    code.prefetch(opposite_row(builder.add(loop.index, INT64(PREFETCH_DISTANCE)), left))
-                    builder.store(builder.fadd(builder.load(totals[-2]), columns), totals[-2])
-                    code.add_product(
-                        totals[-1], code.splat(builder.load(code.at(targets, loop.index))), columns
-                    )
-
-            for index, total in enumerate(totals):
-                in_tile = index < code.lanes
-                row = builder.add(top if in_tile else width, INT64(index if in_tile else index - code.lanes))
-                place = code.at(gram, builder.mul(row, width), left)
-                value = builder.load(total)
-                code.store(place, value if first else builder.fadd(value, code.load(place)))
-
-        whole = types.int64
-        return types.void(grams, whole, whole, window, types.UniTuple(whole, 2), whole, whole), emit
+    def tile(_: Context, grams: Array, window: BaseTuple, place: BaseTuple) -> Intrinsic:
+        return types.void(grams, window, place), emitting(grams.dtype, emit)
 
     return tile
 
 
-# Each takes (grams, origin, width, (addresses, targets), (start, stop), top, left), and sets or adds
-# the tile of sum(q q^T) whose corner is (top, left). A diagonal tile also fills its columns of the
-# two rows below the matrix: sum(q), which borders the system for the bias, and sum(target q).
+# Each takes the Gram matrices, a `Window` and a `Tile`, and sets or adds that tile of sum(q q^T). A diagonal
+# tile also fills its columns of the two rows below the matrix: sum(q), which borders the system for the
+# bias, and sum(target q).
 set_tile = _gram_tile(diagonal=False, first=True)
 add_tile = _gram_tile(diagonal=False, first=False)
 set_diagonal_tile = _gram_tile(diagonal=True, first=True)
@@ -64,14 +59,14 @@ add_diagonal_tile = _gram_tile(diagonal=True, first=False)
 
 
 @intrinsic
-def transpose(_typing: Any, source: Any, origin: Any, stride: Any, target: Any, destination: Any) -> Any:
+def transpose(
+    _: Context, source: Array, origin: Integer, stride: Integer, target: Array, to: Integer
+) -> Intrinsic:
     """Write a square of vectors, read `stride` apart, transposed and side by side."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        code = Emitter(context, builder, source.dtype)
+    def emit(code: Emitter, source: Value, origin: Value, stride: Value, target: Value, to: Value) -> None:
         count, half = code.lanes, code.lanes // 2
-        first = code.at(code.data(source, values[0]), values[1])
-        rows = [code.load(code.at(first, builder.mul(values[2], INT64(row)))) for row in range(count)]
+        rows = [code.load(code.at(source, origin, code.builder.mul(stride, INT64(k)))) for k in range(count)]
         interleaved = [lane + offset for lane in range(half) for offset in (0, count)]
         for _ in range(count.bit_length() - 1):
             rows = [
@@ -80,18 +75,17 @@ def transpose(_typing: Any, source: Any, origin: Any, stride: Any, target: Any, 
                 for part in (0, half)
             ]
         for index, row in enumerate(rows):
-            code.store(code.at(code.data(target, values[3]), values[4], index * count), row)
+            code.store(code.at(target, to, index * count), row)
 
-    return types.void(source, types.int64, types.int64, target, types.int64), emit
+    return types.void(source, _INDEX, _INDEX, target, _INDEX), emitting(source.dtype, emit)
 
 
 @intrinsic
-def subtract_products(_typing: Any, systems: Any, stride: Any, top: Any, left: Any) -> Any:
+def subtract_products(_: Context, systems: Array, stride: Integer, top: Integer, left: Integer) -> Intrinsic:
     """A[i, j] -= sum over k < left of A[i, k] A[j, k], for the block at (top, left). Each entry is a vector."""
 
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        code = Emitter(context, builder, systems.dtype)
-        matrix, (stride, top, left) = code.data(systems, values[0]), values[1:]
+    def emit(code: Emitter, matrix: Value, stride: Value, top: Value, left: Value) -> None:
+        builder = code.builder
         rows, columns = (
             [code.at(matrix, builder.mul(builder.add(corner, INT64(step)), stride)) for step in range(BLOCK)]
             for corner in (top, left)
@@ -109,4 +103,4 @@ def subtract_products(_typing: Any, systems: Any, stride: Any, top: Any, left: A
                 place = code.at(row, builder.mul(left, INT64(code.lanes)), step * code.lanes)
                 code.store(place, builder.fsub(code.load(place), builder.load(total)))
 
-    return types.void(systems, types.int64, types.int64, types.int64), emit
+    return types.void(systems, _INDEX, _INDEX, _INDEX), emitting(systems.dtype, emit)

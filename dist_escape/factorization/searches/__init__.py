@@ -1,15 +1,15 @@
 """The searches for matrix factorization, by the names that `escape` takes."""
 
-from dist_escape.core.protocols import Search
+from dist_escape.core.protocols import ScheduledSearch
 from dist_escape.factorization.searches.extrapolation import Extrapolation
 from dist_escape.factorization.searches.joint import JointSearch
 from dist_escape.factorization.searches.rebalancing import Rebalancing
 from dist_escape.factorization.searches.scaling import Scaling
 from dist_escape.factorization.searches.spectral import SpectralEscape
-from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.ratings.shard import ITEMS, USERS
 
 
-def named_searches(sample_size: int) -> dict[str, list[Search]]:
+def named_searches(sample_size: int) -> dict[str, list[ScheduledSearch]]:
     return {
         "auto": [Extrapolation(), Rebalancing(), SpectralEscape()],
         "scaling": [Scaling(USERS), Scaling(ITEMS)],

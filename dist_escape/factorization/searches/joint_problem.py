@@ -18,7 +18,7 @@ _POWER_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Rows:
+class SampledRows:
     """The sampled rows of one side. A point is the factors followed by the bias, if there is one."""
 
     points: np.ndarray
@@ -28,7 +28,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Sample:
-    sides: Sequence[Rows]
+    sides: Sequence[SampledRows]
     # The coupling ratings: positions among the sampled users and items, and residuals.
     users: np.ndarray
     items: np.ndarray
@@ -139,7 +139,7 @@ def best_move(
         return min((JointProblem(sample, each).solve(rng) for each in candidates), key=lambda move: move[1])
 
 
-def greedy_directions(rows: Rows) -> np.ndarray:
+def greedy_directions(rows: SampledRows) -> np.ndarray:
     """The direction whose best step gains most is the row's own AO step, H^-1 g."""
     return np.einsum("rij,rj->ri", _inverses(rows), rows.slopes)
 
@@ -167,7 +167,7 @@ def _least_curved_directions(sample: Sample, random: Sequence[np.ndarray]) -> tu
     return [np.where(*choice) for choice in zip(reached, vectors, random, strict=True)], bool(singular > 1)
 
 
-def _inverses(rows: Rows) -> np.ndarray:
+def _inverses(rows: SampledRows) -> np.ndarray:
     # A trace of ridge, for a tiny lam on a row with fewer ratings than the rank.
     return np.linalg.inv(rows.curvatures * (1 + 1e-12 * np.eye(rows.points.shape[1])))
 

@@ -1,19 +1,20 @@
 """Rebalancing: lower the penalty by moves that leave every prediction alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from dist_escape.core.protocols import ScheduledSearch
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.kernels.moments import Moments, affine
-from dist_escape.ratings.layout import ITEMS, USERS
+from dist_escape.factorization.kernels.factors import affine
+from dist_escape.factorization.kernels.summary import FactorMoments
+from dist_escape.ratings.shard import ITEMS, USERS
 
 # Added to both Gram matrices, relative to their size. It keeps M invertible where columns have died.
 _RIDGE = 1e-9
 
 
-@dataclass(frozen=True)
-class Rebalancing:
+class Rebalancing(ScheduledSearch[State]):
     """P -> P M and Q -> Q M^-T with the best M; with biases, first the best shift of each side.
 
     It needs only the moments that a sweep reports, and its maps run inside the next graph.
@@ -21,13 +22,13 @@ class Rebalancing:
 
     name = "rebalance"
     timing = "after_sweep"
+    keeps_predictions = True
 
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
-        state, before = problem.with_known_moments(state)
-        lam_bias = problem.terms.lam_bias
+        before, lam_bias = problem.moments(state), problem.model.lam_bias
         maps = [np.eye(problem.rank + 2), np.eye(problem.rank + 2)]
 
-        def now(side: int) -> Moments:
+        def now(side: int) -> FactorMoments:
             return before[side].after(maps[side])
 
         for side in (USERS, ITEMS) if lam_bias else ():
@@ -43,7 +44,9 @@ class Rebalancing:
         return replace(state, sides=sides, objective=state.objective - gain, moments=after)
 
 
-def _best_shift(own: Moments, opposite: Moments, lam_bias: float) -> tuple[np.ndarray, np.ndarray]:
+def _best_shift(
+    own: FactorMoments, opposite: FactorMoments, lam_bias: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Maps for (p, a) -> (p + c, a + d) and b -> b - q . c - d. The penalty is quadratic in (c, d)."""
     rank = len(own.gram)
     q_and_one = [*range(rank), rank + 1]

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from dist_escape.core.protocols import ScheduledSearch
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.kernels.moments import linear
-from dist_escape.factorization.models.explicit import total
-from dist_escape.ratings.layout import USERS
-from dist_escape.runtime.blocks import call, evaluate
+from dist_escape.factorization.kernels.factors import linear
+from dist_escape.ratings.shard import USERS
 
 _FARTHEST = 12.0  # of log v
 
 
-@dataclass(frozen=True)
-class Scaling:
+@dataclass
+class Scaling(ScheduledSearch[State]):
     """Minimizes L(P, v Q) over P and v, where `side` is that of P.
 
     For a fixed v the best P is a half-step. What remains is convex in v^2, and least where the two
@@ -26,9 +25,11 @@ class Scaling:
     side: int
     name = "scaling"
 
+    def settings(self) -> dict[str, int | float | str]:
+        return {"side": self.side}
+
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
-        sides, summaries = problem.summaries(state.sides)
-        fixed, fixed_summary = sides[1 - self.side], summaries[1 - self.side]
+        fixed, fixed_summary = state.sides[1 - self.side], problem.summaries(state.sides)[1 - self.side]
         if fixed_summary.factor_penalty == 0:
             return None
         best: State | None = None
@@ -39,7 +40,7 @@ class Scaling:
             if log_v not in known:
                 scaled = fixed.map(linear, math.exp(log_v) * np.eye(problem.rank))
                 solved = problem.half_step(self.side, scaled)
-                (solved, scaled), ([summary],) = evaluate([solved, scaled], [call(total, solved.whole())])
+                (summary,) = problem.exchange.totals([solved], keep=[solved, scaled])
                 scaled_penalty = math.exp(2 * log_v) * fixed_summary.factor_penalty
                 objective = summary.error + summary.penalty + scaled_penalty + fixed_summary.bias_penalty
                 if best is None or objective < best.objective:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from dist_escape.core.protocols import ScheduledSearch
+from dist_escape.factorization.engine.exchange import Factors, send
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.moments import linear
-from dist_escape.factorization.kernels.products import residuals, row_noise, sparse_product
-from dist_escape.factorization.models.explicit import Objective, summarize, total
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
-from dist_escape.runtime.blocks import Blocks, call, evaluate
+from dist_escape.factorization.engine.start import random_block
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable, linear
+from dist_escape.factorization.kernels.products import sparse_product
+from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.runtime.blocks import Blocks, evaluate
 
 # A direction is dead below this share of the strongest one's penalty, or this share of the objective.
 _DEAD_BESIDE_STRONGEST, _DEAD_BESIDE_OBJECTIVE = 1e-4, 1e-6
@@ -21,8 +23,7 @@ _SPARE_VECTORS = 4
 _WORTH_REVIVING = 1.001
 
 
-@dataclass(frozen=True)
-class SpectralEscape:
+class SpectralEscape(ScheduledSearch[State]):
     """With E the residual and S = diag(lam_u)^-1/2 E diag(lam_i)^-1/2, a new column along a singular
     pair of S lowers the objective exactly when its singular value exceeds 1. Sweeps cannot see this:
     a column that is zero on one side stays zero on both.
@@ -31,14 +32,13 @@ class SpectralEscape:
     name = "spectral"
 
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
-        state, moments = problem.with_known_moments(state)
+        moments = problem.moments(state)
         strength, directions = np.linalg.eigh(moments[USERS].gram + moments[ITEMS].gram)
         floor = max(_DEAD_BESIDE_STRONGEST * strength[-1], _DEAD_BESIDE_OBJECTIVE * state.objective)
         dead = directions[:, strength <= floor]
         if not dead.size or state.objective <= 0:
             return None
-        (users, items), _ = evaluate(state.sides)
-        state = replace(state, sides=(users, items))
+        evaluate(keep=state.sides)
         vectors, singular, rotation = _top_pairs(problem, state, dead.shape[1] + _SPARE_VECTORS, rng)
         count = min(int((singular > _WORTH_REVIVING).sum()), dead.shape[1])
         if not count:
@@ -62,52 +62,47 @@ class SpectralEscape:
 
 def _top_pairs(
     problem: Factorization, state: State, count: int, rng: np.random.Generator
-) -> tuple[Sequence[Blocks[FactorBlock]], np.ndarray, np.ndarray]:
+) -> tuple[Sequence[Factors], np.ndarray, np.ndarray]:
     """Block power iteration. Returns (U, V), the singular values in decreasing order, and a rotation W.
 
     The columns of V W and of U W / singular have unit penalty, and are the singular pairs.
     """
 
-    def through(side: int, vectors: Blocks[FactorBlock]) -> Blocks[FactorBlock]:
-        factors = state.sides[side], state.sides[1 - side].whole()
-        return problem.shards[side].map(_residual_product, *factors, vectors.whole(), side, problem.terms)
+    def through(side: int, vectors: Factors) -> Factors:
+        factors = state.sides[side], send(state.sides[1 - side]), send(vectors)
+        return problem.exchange.over_shards(_residual_product, side, *factors, side, problem.model)
 
-    def spectrum(
-        vectors: Blocks[FactorBlock], *keep: Blocks[FactorBlock]
-    ) -> tuple[list, np.ndarray, np.ndarray]:
-        held, ([summary],) = evaluate([vectors, *keep], [call(total, vectors.whole())])
+    def spectrum(vectors: Factors, *keep: Factors) -> tuple[np.ndarray, np.ndarray]:
+        (summary,) = problem.exchange.totals([vectors], keep=[vectors, *keep])
+        assert summary.moments
         values, rotation = np.linalg.eigh(summary.moments.gram)
-        return held, np.sqrt(np.maximum(values[::-1], 0)), rotation[:, ::-1]
+        return np.sqrt(np.maximum(values[::-1], 0)), rotation[:, ::-1]
 
-    seed = int(rng.integers(2**63))
-    spans = problem.ratings._sides[ITEMS].spans
-    items = Blocks.from_calls(_random_vectors, [(seed, *span, count, problem.dtype) for span in spans])
+    seed, spans = int(rng.integers(2**63)), problem.ratings.sides[ITEMS].spans
+    items = Blocks.from_calls(
+        random_block, [(seed, a, np.broadcast_to(1.0, b - a), count, problem.dtype) for a, b in spans]
+    )
     for _ in range(_POWER_STEPS):
-        (items,), lengths, rotation = spectrum(through(ITEMS, through(USERS, items)))
+        lengths, rotation = spectrum(items := through(ITEMS, through(USERS, items)))
         # Directions at the level of rounding are dropped, not blown up.
         solid = lengths > 10 * math.sqrt(np.finfo(np.float64).eps) * lengths[0]
         items = items.map(linear, rotation * np.divide(1, lengths, out=np.zeros(count), where=solid))
-    return spectrum(through(USERS, items), items)
-
-
-def _random_vectors(seed: int, start: int, stop: int, count: int, dtype: np.dtype) -> FactorBlock:
-    return FactorBlock.of(row_noise(seed, start, stop - start, count), 0.0, dtype)
+    users = through(USERS, items)
+    return (users, items), *spectrum(users, items)
 
 
 def _residual_product(
-    source: ShardSource,
+    shard: Shard,
     own: FactorBlock,
-    opposite: Sequence[FactorBlock],
-    vectors: Sequence[FactorBlock],
+    opposite: FactorTable,
+    vectors: FactorTable,
     side: int,
-    terms: Objective,
+    model: ExplicitModel,
 ) -> FactorBlock:
     """These rows of diag(lam)^-1 E V."""
-    shard = source.load()
-    lam = terms.row_lam(shard.counts, side)
-    errors = residuals(shard, own, FactorTable(opposite), terms.mean)
-    block = FactorBlock.of(sparse_product(shard, errors, FactorTable(vectors)) / lam[:, None], 0.0, own.dtype)
-    return replace(block, summary=summarize(block, lam, None, with_moments=True))
+    lam, errors = model.row_lam(shard.counts, side), model.residuals(shard, own, opposite)
+    block = FactorBlock.of(sparse_product(shard, errors, vectors) / lam[:, None], 0.0, own.dtype)
+    return replace(block, summary=model.penalties(block, lam, with_moments=True))
 
 
 def _merged(

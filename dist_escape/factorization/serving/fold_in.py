@@ -1,34 +1,34 @@
 """Factors for new users from their ratings: one half-step against the fitted items."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.fitted import Fitted, FittedSide
-from dist_escape.factorization.kernels.factors import FactorBlock
-from dist_escape.factorization.models.explicit import Objective, solve_shard
-from dist_escape.ratings.dataset import Ratings
+from dist_escape.factorization.engine.exchange import FittedSide, send
+from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies, sorted_tally
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
+from dist_escape.ratings.shard import ITEMS, USERS, ShardSource
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import AmongRows, RowSet
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions
 
 
-def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
+def fold_in(fitted: Fitted, ratings: ShardedRatings) -> Fitted:
     """`fitted` with the users of `ratings` added, or solved anew. Ratings of unknown items say nothing."""
     users, items = fitted.sides
-    known = items.ids.find(ratings._sides[ITEMS].ids.values) >= 0
+    known = items.ids.find(ratings.sides[ITEMS].ids.values) >= 0
     if not known.any():
         raise InputError("None of the rated items is in the model. Check the item ids, or fit again.")
     if not known.all():
-        ratings = ratings._subset(AmongRows([RowSet(np.ones(ratings.n_users, bool)), RowSet(known)]), "")
+        ratings = ratings.subset(AmongRows([RowSet(np.ones(ratings.n_users, bool)), RowSet(known)]), "")
     check_worker_versions()
-    item_rows = Blocks.of([items.ids.find(ratings._sides[ITEMS].ids.values).astype(np.uint32)])
-    newcomers = ratings._sides[USERS]
-    solved = newcomers.blocks().map(_solve, item_rows.one(), items.blocks().whole(), fitted.terms).compute()
+    item_rows = Blocks.of([items.ids.find(ratings.sides[ITEMS].ids.values).astype(np.uint32)])
+    newcomers = ratings.sides[USERS]
+    solved = newcomers.blocks().map(_solve, item_rows.one(), send(items.blocks()), fitted.model).compute()
 
     # In a model of integer ids, the text "7" is the user 7.
     new_ids = newcomers.ids.values if users.ids.is_text else integers_if_plain(newcomers.ids.values)
@@ -38,15 +38,15 @@ def fold_in(fitted: Fitted, ratings: Ratings) -> Fitted:
         )
     )
     merged = FactorBlock.zeros(len(ids), users.rank, users.dtype)
-    for part_ids, part in ((users.ids.values, users.whole()), (new_ids, FactorBlock.joined(solved))):
+    for part_ids, part in ((users.ids.values, users.gathered()), (new_ids, FactorBlock.joined(solved))):
         rows = ids.find(part_ids)
         merged.padded[rows], merged.bias[rows] = part.padded, part.bias
     bounds = np.append(users.bounds[:-1], len(ids))
-    return replace(fitted, sides=[FittedSide.local(ids, bounds, merged), items])
+    return replace(fitted, sides=[FittedSide.of(ids, bounds, merged), items])
 
 
 def _solve(
-    source: ShardSource, item_rows: np.ndarray, items: Sequence[FactorBlock], terms: Objective
+    source: ShardSource, item_rows: np.ndarray, items: FactorTable, model: ExplicitModel
 ) -> FactorBlock:
     shard = source.load()
-    return solve_shard(replace(shard, columns=item_rows[shard.columns]), items, USERS, terms, False)
+    return model.solve_shard(replace(shard, columns=item_rows[shard.columns]), items, USERS, False)

@@ -9,7 +9,7 @@ The residual, scaled until it qualifies, serves as E.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from dist_escape.core.progress import Progress, progress
-from dist_escape.factorization.engine.problem import Factorization, Sides
+from dist_escape.factorization.engine.exchange import Sides, send
+from dist_escape.factorization.engine.problem import Factorization
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.products import residuals
-from dist_escape.factorization.models.explicit import Objective
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
-from dist_escape.runtime.blocks import Blocks, call
+from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.runtime.blocks import Blocks
 
 _DENSE_UP_TO = 64
 _LANCZOS_TOLERANCE = 1e-6
@@ -30,19 +30,18 @@ _LANCZOS_TOLERANCE = 1e-6
 
 def optimality_gap(problem: Factorization, sides: Sides) -> float:
     """The objective of `sides` minus the bound."""
-    state, terms = problem.measure(sides), problem.terms
+    state, model = problem.measure(sides), problem.model
 
-    def over_shards(function: Callable[..., Any], side: int, *more: Any) -> Blocks:
-        factors = state.sides[side], state.sides[1 - side].whole()
-        return problem.shards[side].map(function, *factors, terms, *more)
+    def over_shards(function: Callable[..., Any], side: int, *more: object) -> Blocks:
+        return problem.exchange.over_shards(function, side, sides[side], send(sides[1 - side]), model, *more)
 
     sums = [np.sum(over_shards(_residual_sums, side).compute(), axis=0) for side in (USERS, ITEMS)]
     agreement, squares, _ = sums[USERS]
-    if terms.lam_bias is not None:
-        squares += (sums[USERS][2] + sums[ITEMS][2]) / terms.lam_bias
+    if model.lam_bias is not None:
+        squares += (sums[USERS][2] + sums[ITEMS][2]) / model.lam_bias
     # Lanczos vectors live on the driver, so they are those of the smaller side.
     long_side = USERS if problem.ratings.n_users >= problem.ratings.n_items else ITEMS
-    column_scale = terms.row_lam(problem.ratings._sides[1 - long_side].counts, 1 - long_side) ** -0.5
+    column_scale = model.row_lam(problem.ratings.sides[1 - long_side].counts, 1 - long_side) ** -0.5
     matrices = over_shards(_scaled_residual, long_side, long_side, Blocks.of([column_scale]).one()).persist()
     with progress("passes for the bound") as bar:
         norm = _norm_from_above(matrices, len(column_scale), bar)
@@ -53,29 +52,27 @@ def optimality_gap(problem: Factorization, sides: Sides) -> float:
 
 
 def _residual_sums(
-    source: ShardSource, own: FactorBlock, opposite: Sequence[FactorBlock], terms: Objective
+    shard: Shard, own: FactorBlock, opposite: FactorTable, model: ExplicitModel
 ) -> tuple[float, float, float]:
-    shard = source.load()
-    errors = residuals(shard, own, FactorTable(opposite), terms.mean)
+    errors = model.residuals(shard, own, opposite)
     row_sums = np.add.reduceat(errors, shard.indptr[:-1])
     return (
-        errors @ (shard.values.astype(np.float64) - terms.mean),
+        errors @ (shard.values.astype(np.float64) - model.mean),
         errors @ errors,
         float(row_sums @ row_sums),
     )
 
 
 def _scaled_residual(
-    source: ShardSource,
+    shard: Shard,
     own: FactorBlock,
-    opposite: Sequence[FactorBlock],
-    terms: Objective,
+    opposite: FactorTable,
+    model: ExplicitModel,
     side: int,
     column_scale: np.ndarray,
 ) -> csr_array:
-    shard = source.load()
-    errors = residuals(shard, own, FactorTable(opposite), terms.mean)
-    errors *= np.repeat(terms.row_lam(shard.counts, side) ** -0.5, shard.counts) * column_scale[shard.columns]
+    errors = model.residuals(shard, own, opposite)
+    errors *= np.repeat(model.row_lam(shard.counts, side) ** -0.5, shard.counts) * column_scale[shard.columns]
     return csr_array((errors, shard.columns, shard.indptr), shape=(shard.n_rows, len(column_scale)))
 
 
@@ -84,7 +81,7 @@ def _norm_from_above(matrices: Blocks[csr_array], size: int, bar: Progress) -> f
 
     def gram_times(vectors: np.ndarray) -> np.ndarray:
         bar.advance()
-        return call(np.add.reduce, matrices.map(_gram_times, vectors).whole()).compute()[0]
+        return matrices.map(_gram_times, vectors).reduce(np.add.reduce, width=len(matrices)).result()
 
     if size <= _DENSE_UP_TO:
         return math.sqrt(max(np.linalg.eigvalsh(gram_times(np.eye(size)))[-1], 0.0))

@@ -9,13 +9,13 @@ import pandas as pd
 
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.fitted import Fitted, take_rows
+from dist_escape.factorization.engine.exchange import send
+from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.top_n import top_n
-from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
-from dist_escape.ratings.shard import Shard, offsets_of
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, offsets_of
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, Broadcast, call
 from dist_escape.runtime.workers import capacity, check_worker_versions
 
@@ -24,21 +24,20 @@ _MOST_RESULTS_A_TASK = 1_000_000
 
 
 def recommendations(
-    fitted: Fitted, users: IdTable, n: int, exclude: Ratings | None
+    fitted: Fitted, users: IdTable, n: int, exclude: ShardedRatings | None
 ) -> Iterator[pd.DataFrame]:
     """Frames of user, item, score and rank, in the order of `users`, a batch at a time."""
     is_unseen = fitted.sides[USERS].ids.find(users.values) < 0
     for rows, (columns, scores) in _in_batches(fitted, users, n, exclude, None, _as_they_are):
-        # As in a prediction: a model without biases has no offset, and would otherwise give a stranger 0.
-        scores = scores + is_unseen[rows, None] * (fitted.output.rating_mean - fitted.output.offset)
+        scores = scores + is_unseen[rows, None] * fitted.model.stranger_offset
         yield _listing(("user", users), rows, ("item", fitted.sides[ITEMS].ids), columns, scores)
 
 
 def ranking_metrics(
-    fitted: Fitted, test: Ratings, n: int, exclude: Ratings | None, threshold: float | None
+    fitted: Fitted, test: ShardedRatings, n: int, exclude: ShardedRatings | None, threshold: float | None
 ) -> dict[str, float]:
     """Precision, recall and NDCG at `n`, averaged over the users who have a relevant test rating."""
-    batches = _in_batches(fitted, test._sides[USERS].ids, n, exclude, test, _metric_sums, n, threshold)
+    batches = _in_batches(fitted, test.sides[USERS].ids, n, exclude, test, _metric_sums, n, threshold)
     *sums, users = np.sum([sums for _, sums in batches], axis=0).tolist()
     if not users:
         raise InputError(f"No test rating reaches the threshold {threshold}. Lower it.")
@@ -55,7 +54,7 @@ def similar_items(fitted: Fitted, items: IdTable, n: int) -> pd.DataFrame:
         raise InputError(
             f"The model has no item {unknown!r}. Give an item of the ratings that it was fitted to."
         )
-    factors = side.whole().factors
+    factors = side.gathered().factors
     lengths = np.linalg.norm(factors, axis=1, keepdims=True)
     directions = np.divide(factors, lengths, out=np.zeros_like(factors), where=lengths > 0)
     themselves = Shard(0, np.arange(len(rows) + 1), rows.astype(np.uint32), np.zeros(len(rows)))
@@ -109,14 +108,14 @@ class _Rated:
 
 
 def _rated_by(
-    fitted: Fitted, users: IdTable, ratings: Ratings | None
+    fitted: Fitted, users: IdTable, ratings: ShardedRatings | None
 ) -> Callable[[np.ndarray], Broadcast | None]:
     """A function from a batch of `users` to the task argument that says what they rated."""
     if ratings is None:
         return lambda batch: None
-    side = ratings._sides[USERS]
+    side = ratings.sides[USERS]
     rows, shards = side.ids.find(users.values), side.blocks().persist()
-    item_rows = Blocks.of([fitted.sides[ITEMS].ids.find(ratings._sides[ITEMS].ids.values)]).persist()
+    item_rows = Blocks.of([fitted.sides[ITEMS].ids.find(ratings.sides[ITEMS].ids.values)]).persist()
 
     def argument(batch: np.ndarray) -> Broadcast:
         needed = np.unique(np.searchsorted(side.bounds, rows[batch][rows[batch] >= 0], "right") - 1)
@@ -129,10 +128,10 @@ def _in_batches(
     fitted: Fitted,
     users: IdTable,
     n: int,
-    exclude: Ratings | None,
-    test: Ratings | None,
+    exclude: ShardedRatings | None,
+    test: ShardedRatings | None,
     finish: Callable[..., Any],
-    *arguments: Any,
+    *arguments: object,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Each batch's positions in `users`, with `finish(columns, scores, test ratings, *arguments)`."""
     check_worker_versions()
@@ -143,17 +142,15 @@ def _in_batches(
     rows, items = user_side.ids.find(users.values), item_side.blocks().persist()
     excluded, tested = _rated_by(fitted, users, exclude), _rated_by(fitted, users, test)
 
-    def factors_of(batch: np.ndarray) -> FactorBlock | Broadcast:
-        if isinstance(user_side.held, FactorBlock):
-            return user_side.take(rows[batch])
-        return call(take_rows, user_side.held.whole(), rows[batch]).one()
-
     with progress("ranking users", len(users)) as bar:
         # In waves, so that the driver holds only a few batches of results at a time.
         for first in range(0, len(batches), 2 * slots):
             wave = batches[first : first + 2 * slots]
-            shared = (items.whole(), n, fitted.terms.mean, finish, arguments)
-            calls = [(factors_of(batch), excluded(batch), tested(batch), *shared) for batch in wave]
+            shared = (send(items, FactorBlock.joined), n, fitted.model.mean, finish, arguments)
+            calls = [
+                (user_side.rows_for_task(rows[batch]).one(), excluded(batch), tested(batch), *shared)
+                for batch in wave
+            ]
             yield from zip(wave, Blocks.from_calls(_rank, calls).compute(), strict=True)
             bar.advance(sum(map(len, wave)))
 
@@ -162,13 +159,12 @@ def _rank(
     users: FactorBlock,
     excluded: _Rated | None,
     tested: _Rated | None,
-    item_blocks: Sequence[FactorBlock],
+    items: FactorBlock,
     n: int,
     mean: float,
     finish: Callable[..., Any],
     arguments: Sequence[Any],
 ) -> Any:
-    items = FactorBlock.joined(item_blocks)
     who, what, _ = (excluded or _Rated([], np.empty(0), np.empty(0))).load()
     counts = np.bincount(who[what >= 0], minlength=len(users))
     seen = Shard(0, offsets_of(counts), what[what >= 0].astype(np.uint32), np.empty(0))

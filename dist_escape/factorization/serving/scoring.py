@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dist_escape.core.progress import progress
-from dist_escape.factorization.engine.fitted import Output
-from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.ratings.dataset import Ratings
+from dist_escape.factorization.engine.exchange import Factors, send
+from dist_escape.factorization.kernels.factors import FactorTable
+from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.layout import ITEMS, USERS, ShardSource
+from dist_escape.ratings.shard import USERS, ShardSource
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions
 
@@ -18,25 +19,18 @@ from dist_escape.runtime.workers import check_worker_versions
 class Scorer:
     """Held-out ratings, matched once to a model's ids and left with the workers."""
 
-    def __init__(self, ratings: Ratings, ids: Sequence[IdTable], output: Output) -> None:
+    def __init__(self, ratings: ShardedRatings, ids: Sequence[IdTable]) -> None:
         check_worker_versions()
-        users, items = (table.locate(side.ids) for table, side in zip(ids, ratings._sides, strict=True))
-        side = ratings._sides[USERS]
-        self._shards = Blocks.of(
-            [
-                (source, users[start:stop])
-                for source, (start, stop) in zip(side.sources, side.spans, strict=True)
-            ]
-        ).persist()
+        users, items = map(IdTable.locate, ids, ratings.ids)
+        self.ratings, side = ratings, ratings.sides[USERS]
+        self._shards = side.blocks().persist()
+        self._users = Blocks.of(users[start:stop] for start, stop in side.spans).persist()
         self._items = Blocks.of([items]).persist()
-        self._output = output
 
-    def __call__(self, sides: Sequence[Blocks[FactorBlock]]) -> dict[str, float]:
-        factors = sides[USERS].whole(), sides[ITEMS].whole()
-        with progress("evaluating", len(self._shards)) as bar:
-            sums = self._shards.map(_error_sums, self._items.one(), *factors, self._output).compute(
-                bar.advance
-            )
+    def scores(self, sides: Sequence[Factors], model: ExplicitModel) -> dict[str, float]:
+        tasks = self._shards.map(_error_sums, self._users, self._items.one(), *map(send, sides), model)
+        with progress("evaluating", len(tasks)) as bar:
+            sums = tasks.compute(bar.advance)
         squares, absolutes, count, unseen = np.sum(sums, axis=0).tolist()
         return {
             "rmse": math.sqrt(squares / count),
@@ -47,14 +41,14 @@ class Scorer:
 
 
 def _error_sums(
-    held_out: tuple[ShardSource, np.ndarray],
+    source: ShardSource,
+    user_rows: np.ndarray,
     item_rows: np.ndarray,
-    users: Sequence[FactorBlock],
-    items: Sequence[FactorBlock],
-    output: Output,
+    users: FactorTable,
+    items: FactorTable,
+    model: ExplicitModel,
 ) -> tuple[float, float, int, int]:
-    source, user_rows = held_out
     shard = source.load()
     pairs = np.repeat(user_rows, shard.counts), item_rows[shard.columns]
-    errors = shard.values - output.predict(pairs, [FactorTable(users), FactorTable(items)])
+    errors = shard.values - model.predict(pairs, users, items)
     return errors @ errors, np.abs(errors).sum(), len(errors), int(((pairs[0] < 0) | (pairs[1] < 0)).sum())

@@ -1,16 +1,17 @@
 """From anything that names users, items, pairs or ratings to ids: one reader for all methods and commands."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
+from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.dataset import Ratings
@@ -20,13 +21,17 @@ from dist_escape.ratings.ingest.columns import Request, assign_roles
 from dist_escape.ratings.ingest.frames import FrameTable, with_index_as_columns
 from dist_escape.ratings.ingest.matrices import require_not_transposed, with_rows_for
 from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
-from dist_escape.ratings.ingest.sources import Source, as_pandas, open_source, stored_ratings
-from dist_escape.ratings.layout import ITEMS, SIDE_NAMES
+from dist_escape.ratings.ingest.sources import RatingsLike, Source, as_pandas, open_source, stored_ratings
+from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.storage.location import PathLike
 from dist_escape.tables.opening import Sought, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
 from dist_escape.tables.table import Table
 from dist_escape.warning import options_are_elsewhere, warn
+
+IdsLike: TypeAlias = "Hashable | RatingsLike"  # one id, several, or whatever holds some
 
 _DETOUR = (
     "This call takes no such option: pass it the result of dist_escape.ingest, which does, "
@@ -35,7 +40,7 @@ _DETOUR = (
 
 
 @dataclass(frozen=True)
-class Reader:
+class ArgumentReader:
     """Reads the arguments of a method or a command, with what is known of the model that they are for."""
 
     storage_options: dict[str, Any] | None = None
@@ -44,7 +49,9 @@ class Reader:
     # Keyword arguments of `open_source`, or None where the caller offers no way to give any.
     given: Mapping[str, Any] | None = None
 
-    def ratings(self, X: Any, y: Any = None, duplicates: str = "last", shards: int | None = None) -> Ratings:
+    def ratings(
+        self, X: RatingsLike, y: ArrayLike | None = None, duplicates: str = "last", shards: int | None = None
+    ) -> ShardedRatings:
         """From anything that `ingest` takes, or from pairs with `y`. A store is opened, not read."""
         if y is not None:
             X = self._with_ratings(X, y)
@@ -53,12 +60,12 @@ class Reader:
         with self._remedies():
             return in_memory(self._open(stored or X, need_rating=True), duplicates, shards)
 
-    def pairs(self, pairs: Any) -> tuple[pa.Array, pa.Array]:
+    def pairs(self, pairs: RatingsLike) -> tuple[pa.Array, pa.Array]:
         """The user ids and the item ids of all pairs, in order."""
         batches = list(self.pair_batches(pairs))
         return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
 
-    def pair_batches(self, pairs: Any) -> Iterator[tuple[pa.Array, pa.Array]]:
+    def pair_batches(self, pairs: RatingsLike) -> Iterator[tuple[pa.Array, pa.Array]]:
         with self._remedies():
             source, has_warned = self._open(pairs, need_rating=False), False
         for piece in source.pieces:
@@ -72,7 +79,7 @@ class Reader:
                         has_warned = True
                 yield as_ids(batch.user), as_ids(batch.item)
 
-    def pair_set(self, pairs: Any, users: IdTable | None = None) -> Ratings | None:
+    def pair_set(self, pairs: "RatingsLike | None", users: IdTable | None = None) -> ShardedRatings | None:
         """The distinct pairs, by user, or None if there is none. A sparse matrix may have a row for each of `users`."""
         if pairs is None:
             return None
@@ -80,7 +87,7 @@ class Reader:
             pairs = with_rows_for(pairs, users, self.fitted_ids)
         with self._remedies():
             found = stored_ratings(pairs, self.storage_options) or in_memory_or_none(self._open(pairs, False))
-        if found and self.fitted_ids and (self.fitted_ids[ITEMS].locate(found._sides[ITEMS].ids) < 0).all():
+        if found and self.fitted_ids and (self.fitted_ids[ITEMS].locate(found.sides[ITEMS].ids) < 0).all():
             warn(
                 "None of the items to leave out is in the model. Check their ids, and the order of the columns."
             )
@@ -94,7 +101,7 @@ class Reader:
         ids = as_pandas(ids.compute() if dask.is_dask_collection(ids) else ids)
         is_path = isinstance(ids, os.PathLike)
         if (is_path or isinstance(ids, Ratings)) and (stored := stored_ratings(ids, self.storage_options)):
-            return stored._sides[side].ids
+            return stored.sides[side].ids
         if hasattr(ids, "tocoo"):
             return IdTable(self.pairs(ids)[side].unique())
         if is_path:
@@ -114,9 +121,9 @@ class Reader:
             ids = list(ids)
         return IdTable(as_ids(ids))
 
-    def ids_in_file(self, path: Any, side: int) -> IdTable:
+    def ids_in_file(self, path: PathLike, side: int) -> IdTable:
         if stored := stored_ratings(path, self.storage_options):
-            return stored._sides[side].ids
+            return stored.sides[side].ids
         request = self._request_for(side)
         sought = Sought(f"{SIDE_NAMES[side]}s", request.is_header, request.continues)
 
@@ -154,7 +161,7 @@ class Reader:
             _joined(parts).unique() if any(len(table.names) > 1 for table in tables) else _joined(parts)
         )
 
-    def _with_ratings(self, pairs: Any, y: Any) -> pd.DataFrame:
+    def _with_ratings(self, pairs: RatingsLike, y: ArrayLike) -> pd.DataFrame:
         if isinstance(pairs, Ratings):
             raise InputError("X holds its ratings already. Leave y out.")
         users, items = self.pairs(pairs)
@@ -165,7 +172,7 @@ class Reader:
             )
         return pd.DataFrame({"user": users.to_pandas(), "item": items.to_pandas(), "rating": values})
 
-    def _open(self, source: Any, need_rating: bool) -> Source:
+    def _open(self, source: RatingsLike, need_rating: bool) -> Source:
         if hasattr(source, "tocoo") and self.fitted_ids:
             require_not_transposed(source, self.fitted_ids)
         given = dict(self.given or {})

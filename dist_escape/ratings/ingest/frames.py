@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy.sparse import sparray
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.ingest.columns import WIDE, is_user_name
@@ -55,14 +56,14 @@ def _where(name: str, first_row: int, row: int) -> str:
     return f"{name}, row {first_row + row}"
 
 
-def with_index_as_columns(frame: Any, index_names: Sequence[object]) -> Any:
+def with_index_as_columns(frame: pd.DataFrame, index_names: Sequence[object]) -> pd.DataFrame:
     """A named index holds data, such as the user. It goes last, so that positions stay as they look."""
     if any(name is None or name in frame.columns for name in index_names):
         return frame
     return frame.reset_index()[[*frame.columns, *index_names]]
 
 
-def sparse_frame(matrix: Any) -> pd.DataFrame:
+def sparse_frame(matrix: sparray) -> pd.DataFrame:
     """The stored entries of a sparse matrix: zeros are kept, and repeats are not added up."""
     if matrix.ndim != 2:
         raise InputError(

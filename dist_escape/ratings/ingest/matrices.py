@@ -1,16 +1,16 @@
 """Sparse matrices given to a fitted model. Row u and column i stand for the ids u and i."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
+from scipy.sparse import sparray
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable
 from dist_escape.warning import warn
 
 
-def require_not_transposed(matrix: Any, fitted: Sequence[IdTable]) -> None:
+def require_not_transposed(matrix: sparray, fitted: Sequence[IdTable]) -> None:
     whole = _whole_shape(fitted)
     if whole and matrix.ndim == 2 and not _covers(matrix.shape, whole) and _covers(matrix.shape[::-1], whole):
         raise InputError(
@@ -19,7 +19,9 @@ def require_not_transposed(matrix: Any, fitted: Sequence[IdTable]) -> None:
         )
 
 
-def with_rows_for(matrix: Any, users: IdTable | None, fitted: Sequence[IdTable]) -> Any:
+def with_rows_for(
+    matrix: sparray, users: IdTable | None, fitted: Sequence[IdTable]
+) -> sparray | pd.DataFrame:
     """`matrix` if it is the whole; or its pairs, if it is the rows of `users`, as `matrix[users]` gives them."""
     matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix
     whole = _whole_shape(fitted)

@@ -13,8 +13,7 @@ import pyarrow as pa
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.parts import Part
 from dist_escape.ratings.kernels import scatter_records, unpack_keys
-from dist_escape.ratings.layout import SIDE_NAMES
-from dist_escape.ratings.shard import Shard, narrowed, offsets_of
+from dist_escape.ratings.shard import SIDE_NAMES, Shard, narrowed, offsets_of
 from dist_escape.tables.times import EARLIEST
 
 _KEY_BITS = 64

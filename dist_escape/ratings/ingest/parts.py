@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from dist_escape.ratings.ids import as_ids, integers_if_plain, sorted_tally
-from dist_escape.ratings.ingest.sources import Batch
-from dist_escape.ratings.layout import SIDE_NAMES
-from dist_escape.ratings.shard import narrowed
+from dist_escape.ratings.ingest.batches import Batch
+from dist_escape.ratings.shard import SIDE_NAMES, narrowed
 from dist_escape.storage.location import Location
 from dist_escape.storage.witness import Witness, out_of_sight
 

@@ -17,9 +17,10 @@ from dist_escape.ratings.ids import IdTable, merge_tallies
 from dist_escape.ratings.ingest.parcels import Repeats, assemble, record_type, route
 from dist_escape.ratings.ingest.parts import Part, Spool, encode_piece, outline
 from dist_escape.ratings.ingest.shuffle import exchange
-from dist_escape.ratings.ingest.sources import Source, open_source
-from dist_escape.ratings.layout import ITEMS, SIDE_NAMES, USERS, Side, Statistics, default_shard_count
-from dist_escape.ratings.shard import Shard, balanced_bounds
+from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source
+from dist_escape.ratings.layout import Side, Statistics, default_shard_count
+from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS, Shard, balanced_bounds
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, call, evaluate
 from dist_escape.runtime.workers import (
     IDLE_PROCESS_BYTES,
@@ -43,7 +44,7 @@ _SORTING_BYTES = 70
 
 
 def ingest(
-    source: Any,
+    source: RatingsLike,
     store: PathLike | None = None,
     *,
     user: str | int | None = None,
@@ -51,7 +52,7 @@ def ingest(
     rating: str | int | None = None,
     timestamp: str | int | bool | None = None,
     duplicates: str = "last",
-    missing: Any = None,
+    missing: object = None,
     wide: bool = False,
     shards: int | None = None,
     overwrite: bool = False,
@@ -85,25 +86,27 @@ def ingest(
         source, **columns, missing=missing, wide=wide, options=options, storage_options=storage_options
     )
     if store is None:
-        return in_memory(opened, duplicates, shards)
+        return Ratings(in_memory(opened, duplicates, shards))
     check_worker_versions()
     location = Location.of(store, storage_options)
     with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
-        return _required(_ingest(opened, stage, duplicates, shards), opened)
+        return Ratings(_required(_ingest(opened, stage, duplicates, shards), opened))
 
 
-def in_memory(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings:
+def in_memory(source: Source, duplicates: str = "last", shards: int | None = None) -> ShardedRatings:
     return _required(in_memory_or_none(source, duplicates, shards), source)
 
 
-def in_memory_or_none(source: Source, duplicates: str = "last", shards: int | None = None) -> Ratings | None:
+def in_memory_or_none(
+    source: Source, duplicates: str = "last", shards: int | None = None
+) -> ShardedRatings | None:
     """None for a source without rows."""
     check_worker_versions()
     _require_room_in_memory(source.estimated_rows)
     return _ingest(source, None, duplicates, shards)
 
 
-def _required(ratings: Ratings | None, source: Source) -> Ratings:
+def _required(ratings: ShardedRatings | None, source: Source) -> ShardedRatings:
     if ratings is None:
         raise InputError(
             f"The source ({source.description}) holds no ratings. Check the path and the rating column."
@@ -122,7 +125,9 @@ class _Built:
     records: dict[str, Record]  # with a store
 
 
-def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | None) -> Ratings | None:
+def _ingest(
+    source: Source, stage: Stage | None, duplicates: str, shards: int | None
+) -> ShardedRatings | None:
     spool = Spool(stage.folder / "spool", stage.witness) if stage else None
     pieces, outlines = _read(source, spool)
     filled = [
@@ -180,12 +185,11 @@ def _ingest(source: Source, stage: Stage | None, duplicates: str, shards: int | 
         )
         for side, own in zip(sides, by_side, strict=True)
     ]
+    ratings = ShardedRatings(sides, statistics, report)
     if stage is None or spool is None:
-        return Ratings(sides, statistics, report)
+        return ratings
     spool.folder.remove()
-    archive = format_.commit_store(stage, sides, statistics, report, [each.records for each in built])
-    sides = [replace(side, sources=format_.stored_shards(archive, index)) for index, side in enumerate(sides)]
-    return Ratings(sides, statistics, report, archive)
+    return format_.commit_store(stage, ratings, [each.records for each in built])
 
 
 def _require_room_in_memory(n_rows: int) -> None:
@@ -207,8 +211,7 @@ def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list
             # Spooled parts are only file names. Holding them here spares a lost worker's share a second parse.
             parts = pieces.compute(bar.advance)
             return Blocks.of(parts, "parts"), parts
-        (pieces,), (outlines,) = evaluate([pieces], [pieces.map(outline)], bar.advance)
-    return pieces, outlines
+        return pieces, evaluate([pieces.map(outline)], [pieces], bar.advance)[0]
 
 
 def _plan(
@@ -217,15 +220,10 @@ def _plan(
     """The id tables, left on a worker, and the sides, as yet without shards."""
     merged = []
     for name in SIDE_NAMES:
-        level = Blocks.from_calls(_tally_of, [(pieces.one(piece), index, name) for piece, index in filled])
-        while True:
-            groups = np.array_split(np.arange(len(level)), -(-len(level) // _TALLIES_PER_MERGE))
-            level = Blocks.from_calls(merge_tallies, [(level.some(group),) for group in groups])
-            if len(level) == 1:
-                break
-        merged.append(level.one())
+        own = Blocks.from_calls(_tally_of, [(pieces.one(piece), index, name) for piece, index in filled])
+        merged.append(own.reduce(merge_tallies, _TALLIES_PER_MERGE).one())
     both = call(_as_list, *merged)
-    (both,), ([tallies],) = evaluate([both], [both])
+    tallies = both.result(keep=[both])
     workers, sides = capacity(), []
     n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
     for name, tally in zip(SIDE_NAMES, tallies, strict=True):

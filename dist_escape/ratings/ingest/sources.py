@@ -2,18 +2,18 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import dropwhile, groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError, StoreError
-from dist_escape.ratings.dataset import Ratings, open_ratings
+from dist_escape.ratings.dataset import Ratings, sharded
 from dist_escape.ratings.ingest.batches import Batch, BatchReader, NotRated
 from dist_escape.ratings.ingest.columns import IGNORE_TIME, WIDE, Column, Request, Roles, assign_roles
 from dist_escape.ratings.ingest.frames import (
@@ -27,7 +27,9 @@ from dist_escape.ratings.ingest.frames import (
 )
 from dist_escape.ratings.ingest.stores import stored_pieces
 from dist_escape.ratings.ingest.wide import WideTable, is_wide_header, wide_frame_table
-from dist_escape.storage.archive import find_archive, is_unfinished
+from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.ratings.store import read_store
+from dist_escape.storage.archive import find_archive, is_unfinished, open_archive
 from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.urls import without_cache
@@ -37,8 +39,12 @@ from dist_escape.tables.options import DETECT, ReadOptions, option
 from dist_escape.tables.table import Table
 from dist_escape.warning import warn
 
-__all__ = ["Batch", "Piece", "Source", "open_source"]
+if TYPE_CHECKING:
+    import dask.dataframe
+    from scipy.sparse import sparray
 
+# Whatever holds ratings or pairs. Frames and arrays are iterable too.
+RatingsLike: TypeAlias = "str | os.PathLike | Ratings | ShardedRatings | sparray | Iterable[object]"
 Piece = Callable[[], Iterator[Batch]]
 
 
@@ -48,14 +54,12 @@ class Source:
     columns: dict[str, str]  # the column understood for each role
     description: str
     estimated_rows: int  # 0 for a Dask frame, which would have to be computed to be counted
-    time_problem: str | None = (
-        None  # why the ratings cannot be put in order, which matters only if a pair repeats
-    )
+    time_problem: str | None = None  # why the ratings have no order, which matters only if a pair repeats
     is_stored: bool = False
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _SourceOptions:
     request: Request
     options: ReadOptions
     not_rated: NotRated
@@ -68,13 +72,13 @@ class _Reading:
 
 
 def open_source(
-    source: Any,
+    source: RatingsLike,
     *,
     user: Column | None = None,
     item: Column | None = None,
     rating: Column | None = None,
     timestamp: Column | bool | None = None,
-    missing: Any = None,
+    missing: object = None,
     wide: bool = False,
     options: ReadOptions = DETECT,
     storage_options: dict[str, Any] | None = None,
@@ -91,8 +95,8 @@ def open_source(
     request = Request.of(
         need_rating, fitted_columns, user=user, item=item, rating=rating, timestamp=timestamp
     )
-    reading = _Reading(request, options, NotRated.of(missing), bool(wide), storage_options)
-    members = (
+    reading = _SourceOptions(request, options, NotRated.of(missing), bool(wide), storage_options)
+    members: list[Any] = (
         list(source)
         if isinstance(source, list | tuple) and source and all(map(_is_whole, source))
         else [source]
@@ -107,24 +111,26 @@ def open_source(
     return _joined(sources)
 
 
-def stored_ratings(source: Any, storage_options: dict[str, Any] | None) -> Ratings | None:
+def stored_ratings(source: object, storage_options: dict[str, Any] | None) -> ShardedRatings | None:
     """`source` if it is `Ratings`, or the store that it names."""
+    if isinstance(source, Ratings):
+        return sharded(source)
     if not isinstance(source, str | os.PathLike):
-        return source if isinstance(source, Ratings) else None
+        return source if isinstance(source, ShardedRatings) else None
     location = Location.of(source, storage_options)
     if not location.is_local and ("::" in without_cache(location.url) or has_table_suffix(str(location))):
         return None
     if location.is_on_the_web:
         # A server may give any answer for a path below a file.
         with suppress(StoreError), without_retries():
-            return open_ratings(source, storage_options=storage_options)
+            return read_store(open_archive(location))
         return None
     if location.kind() == "directory" and (find_archive(location) or is_unfinished(location)):
-        return open_ratings(source, storage_options=storage_options)
+        return read_store(open_archive(location))
     return None
 
 
-def _is_whole(member: Any) -> bool:
+def _is_whole(member: object) -> bool:
     """Whether an entry of a list is a source, and not a row."""
     return (
         isinstance(member, str | os.PathLike | Ratings)
@@ -133,7 +139,7 @@ def _is_whole(member: Any) -> bool:
     )
 
 
-def _is_instance(source: Any, module: str, name: str) -> bool:
+def _is_instance(source: object, module: str, name: str) -> bool:
     """Whoever holds such an object has imported its module; nobody else should wait for that."""
     return isinstance(source, getattr(sys.modules.get(module), name, ()))
 
@@ -149,7 +155,7 @@ def as_pandas(source: Any) -> Any:
     return source
 
 
-def _from_files(paths: list[Any], reading: _Reading) -> Source:
+def _from_files(paths: list[Any], reading: _SourceOptions) -> Source:
     request = reading.request
     sought = Sought("ratings", is_wide_header if reading.wide else request.is_header, request.continues)
     tables = open_tables(
@@ -160,10 +166,10 @@ def _from_files(paths: list[Any], reading: _Reading) -> Source:
     return _from_tables(tables, reading, describe(tables))
 
 
-def _from_object(source: Any, reading: _Reading) -> Source:
-    if isinstance(source, Ratings):
+def _from_object(source: Any, reading: _SourceOptions) -> Source:
+    if isinstance(source, ShardedRatings):
         pieces = stored_pieces(source, reading.not_rated)
-        return Source(pieces, source._columns, "ingested ratings", source.n_ratings, is_stored=True)
+        return Source(pieces, source.columns, "ingested ratings", source.n_ratings, is_stored=True)
     if _is_instance(source, "dask.dataframe", "DataFrame"):
         return _from_dask(source, reading)
     table = _in_memory(as_pandas(source), reading)
@@ -172,7 +178,7 @@ def _from_object(source: Any, reading: _Reading) -> Source:
     )
 
 
-def _in_memory(source: Any, reading: _Reading) -> Table:
+def _in_memory(source: Any, reading: _SourceOptions) -> Table:
     if isinstance(source, pd.Series):
         source = series_frame(source)
     elif isinstance(source, Mapping):
@@ -198,7 +204,7 @@ def _in_memory(source: Any, reading: _Reading) -> Table:
     )
 
 
-def _from_tables(tables: Sequence[Table], reading: _Reading, description: str) -> Source:
+def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: str) -> Source:
     request = replace(reading.request, named={}, fitted={}) if reading.wide else reading.request
     layouts = [assign_roles(table, request) for table in tables]
     sources = []
@@ -252,7 +258,7 @@ def _understood(table: Table, roles: Roles) -> dict[str, str]:
     }
 
 
-def _from_dask(frame: Any, reading: _Reading) -> Source:
+def _from_dask(frame: "dask.dataframe.DataFrame", reading: _SourceOptions) -> Source:
     from dask import delayed
 
     if reading.wide:
@@ -272,5 +278,5 @@ def _from_dask(frame: Any, reading: _Reading) -> Source:
     return Source(pieces, _understood(table, roles), description, 0, roles.time_problem)
 
 
-def _partition_piece(reader: BatchReader, partition: Any, index: int) -> Piece:
+def _partition_piece(reader: BatchReader, partition: pd.DataFrame, index: int) -> Piece:
     return partial(reader.read, partial(frame_rows, partition, f"partition {index} of the Dask frame"))

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ingest.batches import Batch, NotRated
 from dist_escape.ratings.ingest.frames import BATCH_ROWS
-from dist_escape.ratings.layout import ShardSource
+from dist_escape.ratings.shard import ShardSource
+from dist_escape.ratings.sharded import ShardedRatings
 
 
-def stored_pieces(ratings: Ratings, not_rated: NotRated) -> list[Callable[[], Iterator[Batch]]]:
-    users, items = ratings._sides
+def stored_pieces(ratings: ShardedRatings, not_rated: NotRated) -> list[Callable[[], Iterator[Batch]]]:
+    users, items = ratings.sides
     return [
         # `take` copies: a slice would travel with the ids of all the shards.
         partial(_batches, source, users.ids.values.take(np.arange(*span)), items.ids.values, not_rated)

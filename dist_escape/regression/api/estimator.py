@@ -1,35 +1,35 @@
 """`MCPRegressor`, and what it shares with the cross-validated estimator."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dist_escape.errors import InputError
+from dist_escape.regression.api.options import Options
 from dist_escape.regression.api.prediction import linear_predictions
 from dist_escape.regression.api.result import MCPSurface
 from dist_escape.regression.api.stored import read_surface, save_surface
-from dist_escape.regression.data.inputs import as_table
-from dist_escape.regression.engine.fit import Options, fit_surface, warn_of_unconverged
+from dist_escape.regression.data.inputs import PenaltyFactors, TableLike, as_data
 from dist_escape.regression.engine.grid import grid_down_to
 from dist_escape.storage.archive import Archive
-from dist_escape.storage.location import PathLike
-from dist_escape.storage.parameters import DiscreetEstimator
+from dist_escape.storage.location import Location, PathLike
+from dist_escape.storage.parameters import as_json, from_json, without_secrets
+from dist_escape.storage.redaction import RedactingEstimator
 
 
-class MCPModel(RegressorMixin, DiscreetEstimator):
+class MCPModel(RegressorMixin, RedactingEstimator):
     """A linear model that is one point of a surface."""
 
     _KIND: ClassVar[str]
     _SAVED_ARRAYS: ClassVar[tuple[str, ...]] = ()
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> Any:
         """One prediction a row. For Dask and zarr input the result is a Dask array."""
         check_is_fitted(self)
         if hasattr(X, "columns") or np.ndim(X if hasattr(X, "ndim") else np.asarray(X)) == 2:
@@ -51,24 +51,22 @@ class MCPModel(RegressorMixin, DiscreetEstimator):
         """Write a zarr archive, which `dist_escape.load` reads. It holds the whole surface."""
         check_is_fitted(self)
         metadata = {
-            "parameters": {name: _as_json(value) for name, value in self._saved_parameters().items()},
+            "parameters": as_json(self._saved_parameters()),
             "point": self.index_,
             "checks_names": hasattr(self, "feature_names_in_"),
         }
         arrays = {name: getattr(self, f"{name}_") for name in self._SAVED_ARRAYS if hasattr(self, f"{name}_")}
-        storage_options = storage_options or self.storage_options
-        save_surface(self.surface_, path, overwrite, storage_options, self._KIND, metadata, arrays)
+        location = Location.of(path, storage_options or self.storage_options)
+        save_surface(self.surface_, location, overwrite, self._KIND, metadata, arrays)
 
     def _saved_parameters(self) -> dict[str, Any]:
-        # These two may hold credentials.
-        private = ("checkpoint", "storage_options")
-        return {name: value for name, value in self.get_params(deep=False).items() if name not in private}
+        return without_secrets(self.get_params(deep=False))
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
-        metadata, surface = archive.metadata, read_surface(archive)
+        metadata, surface = archive.metadata, read_surface(archive, MCPSurface)
         parameters = metadata["parameters"].items()
-        model = cls(**{name: _from_json(value) for name, value in parameters})
+        model = cls(**{name: from_json(value) for name, value in parameters})
         model.n_features_in_ = surface.coef.shape[2]
         if metadata["checks_names"]:
             model.feature_names_in_ = np.array(surface.column_names, dtype=object)
@@ -79,7 +77,7 @@ class MCPModel(RegressorMixin, DiscreetEstimator):
     def _options(self) -> Options:
         return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
 
-    def _match_columns(self, X: Any, reset: bool) -> None:
+    def _match_columns(self, X: TableLike, reset: bool) -> None:
         """Record, or check against the record, the number and names of the columns."""
         if hasattr(X, "columns") and not isinstance(X, pd.DataFrame):
             X = pd.DataFrame(columns=list(X.columns))
@@ -132,7 +130,7 @@ class MCPRegressor(MCPModel):
         tol: float = 1e-9,
         max_sweeps: int = 10_000,
         fit_intercept: bool = True,
-        penalty_factors: Any = None,
+        penalty_factors: PenaltyFactors = None,
         checkpoint: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
@@ -147,27 +145,9 @@ class MCPRegressor(MCPModel):
         self.checkpoint = checkpoint
         self.storage_options = storage_options
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """X and y as for `mcp_surface`."""
         grid = grid_down_to(self.lam, self.gamma, by_way_of_larger_gammas=self.escape == "auto")
-        surface = fit_surface(as_table(X, y, sample_weight), grid, self._options()).surface
-        warn_of_unconverged(surface, ~surface.converged, self.max_sweeps)
+        surface, _ = self._options().fit(as_data(X, y, sample_weight), grid)
         self._match_columns(X, reset=True)
         return self._adopt(surface, len(surface.gammas) - 1, len(surface.lambdas) - 1)
-
-
-def _as_json(value: Any) -> Any:
-    if isinstance(value, Mapping) or (isinstance(value, pd.Series) and value.index.dtype.kind not in "iuf"):
-        return {str(name): _as_json(entry) for name, entry in value.items()}
-    if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if hasattr(value, "__iter__") and not isinstance(value, str):
-        return [_as_json(entry) for entry in value]
-    # JSON has no infinity.
-    return "inf" if value == math.inf else value
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_from_json(entry) for entry in value]
-    return math.inf if value == "inf" else value

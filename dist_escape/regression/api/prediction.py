@@ -1,5 +1,6 @@
 """Linear predictions for any input that a fit accepts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dask.array
@@ -7,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from dist_escape.errors import InputError
-from dist_escape.regression.data.checks import require_finite
-from dist_escape.regression.data.inputs import as_matrix
+from dist_escape.regression.data.checks import Matrix, require_finite
+from dist_escape.regression.data.inputs import TableLike, as_matrix
 
 
-def linear_predictions(X: Any, coefficients: sparse.csr_array, intercepts: np.ndarray) -> Any:
+def linear_predictions(X: TableLike, coefficients: sparse.csr_array, intercepts: np.ndarray) -> Any:
     """Of shape (n, *intercepts.shape), with one row of `coefficients` for each intercept."""
     matrix, names = as_matrix(X)
     if matrix.shape[1] != coefficients.shape[1]:
@@ -32,10 +33,12 @@ def linear_predictions(X: Any, coefficients: sparse.csr_array, intercepts: np.nd
 
 
 class _Model:
-    def __init__(self, used: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray, names: Any) -> None:
+    def __init__(
+        self, used: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray, names: Sequence[str] | None
+    ) -> None:
         self._used, self._slopes, self._intercepts, self._names = used, slopes, intercepts, names
 
-    def predict(self, X: Any, block_info: Any = None) -> np.ndarray:
+    def predict(self, X: Matrix, block_info: dict | None = None) -> np.ndarray:
         require_finite(X, self._names, block_info[0]["array-location"][0][0] if block_info else 0)
         X = sparse.csr_array(X) if sparse.issparse(X) else X
         return (X[:, self._used] @ self._slopes).reshape(

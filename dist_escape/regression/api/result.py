@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError
-from dist_escape.regression.api.coefficients import Coefficients
 from dist_escape.regression.api.prediction import linear_predictions
-from dist_escape.regression.data.designs import Units
-from dist_escape.regression.engine.solutions import SOURCES, Fits
-from dist_escape.storage.location import PathLike
+from dist_escape.regression.api.stored import StoredSurface, save_surface
+from dist_escape.regression.data.inputs import TableLike
+from dist_escape.storage.location import Location, PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MCPSurface:
+class MCPSurface(StoredSurface):
     """The result of `mcp_surface`. Arrays over the grid have the shape (n_gamma, n_lambda).
 
     Attributes
@@ -32,43 +31,6 @@ class MCPSurface:
         "C" with any escape, and "gamma-order" with "auto".
     x_norm, y_norm : The norms that standardize: `coef * x_norm / y_norm` is in the paper's units.
     """
-
-    gammas: np.ndarray
-    lambdas: np.ndarray
-    coef: Coefficients
-    intercept: np.ndarray
-    objective: np.ndarray
-    unexplained: np.ndarray
-    stationarity_error: np.ndarray
-    source: np.ndarray
-    x_norm: np.ndarray
-    y_norm: float
-    column_names: tuple[str, ...] | None  # None if X had none
-    n_samples: int  # rows with a positive weight
-    escape: str | None
-    tol: float
-    surfaces: dict[str, "MCPSurface"]
-
-    @staticmethod
-    def from_fits(
-        gammas: np.ndarray, lambdas: np.ndarray, fits: Fits, units: Units, *about: Any
-    ) -> "MCPSurface":
-        """From points in the paper's units. `about` gives the fields from `column_names` on."""
-        shape, rows = (len(gammas), len(lambdas)), units.coefficients(fits.beta)
-        objective, unexplained, error, source = fits.measures.T.reshape(-1, *shape)
-        return MCPSurface(
-            gammas,
-            lambdas,
-            Coefficients(rows, (*shape, rows.shape[1])),
-            units.intercepts(rows).reshape(shape),
-            objective,
-            unexplained,
-            error,
-            np.array(SOURCES)[source.astype(int)],
-            units.x_norm,
-            units.y_norm,
-            *about,
-        )
 
     @cached_property
     def feature_names(self) -> list[str]:
@@ -89,10 +51,9 @@ class MCPSurface:
         plain = self.surfaces.get("A", self).objective
         return np.divide(plain - self.objective, plain, out=np.zeros(plain.shape), where=plain > 1e-12)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: TableLike) -> Any:
         """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input."""
-        named = self.column_names is not None and hasattr(X, "columns")
-        if named and tuple(map(str, X.columns)) != self.column_names:
+        if self.column_names and hasattr(X, "columns") and tuple(map(str, X.columns)) != self.column_names:
             raise InputError(
                 "The columns of X are not those of the fit, in that order. Pass X[surface.feature_names]."
             )
@@ -117,9 +78,7 @@ class MCPSurface:
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
         """Write a zarr archive, which `dist_escape.load` reads."""
-        from dist_escape.regression.api.stored import save_surface
-
-        save_surface(self, path, overwrite, storage_options)
+        save_surface(self, Location.of(path, storage_options), overwrite)
 
     def __repr__(self) -> str:
         n_gamma, n_lambda, d = self.coef.shape

@@ -5,14 +5,14 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dist_escape.checks import check_choice, check_integer, check_seed
+from dist_escape.checks import Seed, check_choice, check_integer, check_seed
 from dist_escape.errors import InputError
 from dist_escape.regression.api import criteria
 from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.data.folds import NO_FOLDS, Folds, GivenFolds, RandomFolds
-from dist_escape.regression.data.inputs import Table, as_table
-from dist_escape.regression.engine.fit import fit_surface, warn_of_unconverged
+from dist_escape.regression.data.inputs import PenaltyFactors, RegressionData, TableLike, as_data
 from dist_escape.regression.engine.grid import PAPER_LAMBDAS, PAPER_RATIO, surface_grid
 from dist_escape.storage.location import PathLike
 
@@ -51,11 +51,11 @@ class MCPRegressorCV(MCPModel):
     def __init__(
         self,
         *,
-        lambdas: Any = None,
-        gammas: Any = None,
+        lambdas: ArrayLike | None = None,
+        gammas: ArrayLike | None = None,
         cv: Any = 5,
         criterion: str = "best",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         escape: str | None = "auto",
         rho_min: float = 0.3,
         tol: float = 1e-9,
@@ -63,7 +63,7 @@ class MCPRegressorCV(MCPModel):
         n_lambdas: int = PAPER_LAMBDAS,
         lambda_min_ratio: float = PAPER_RATIO,
         fit_intercept: bool = True,
-        penalty_factors: Any = None,
+        penalty_factors: PenaltyFactors = None,
         checkpoint: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
@@ -83,16 +83,20 @@ class MCPRegressorCV(MCPModel):
         self.checkpoint = checkpoint
         self.storage_options = storage_options
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """X and y as for `mcp_surface`. `groups` goes to a splitter such as `GroupKFold`."""
         by_folds = check_choice("criterion", self.criterion, _BY_FOLDS + _BY_FORMULA) in _BY_FOLDS
         grid = surface_grid(self.lambdas, self.gammas, self.n_lambdas, self.lambda_min_ratio)
-        table = as_table(X, y, sample_weight)
-        outcome = fit_surface(
-            table, grid, self._options(), self._folds(table, groups) if by_folds else NO_FOLDS
+        table = as_data(X, y, sample_weight)
+        surface, outcome = self._options().fit(
+            table, grid, self._folds(table, groups) if by_folds else NO_FOLDS
         )
-        surface = outcome.surface
-        warn_of_unconverged(surface, ~surface.converged | outcome.unconverged_in_folds, self.max_sweeps)
         self._match_columns(X, reset=True)
         for name in self._SAVED_ARRAYS:
             self.__dict__.pop(f"{name}_", None)
@@ -105,7 +109,7 @@ class MCPRegressorCV(MCPModel):
             return self._adopt(surface, *criteria.sparsest_within_one_error(mean, error, surface.n_nonzero))
         return self._adopt(surface, *criteria.lowest(mean))
 
-    def _folds(self, table: Table, groups: Any) -> Folds:
+    def _folds(self, table: RegressionData, groups: ArrayLike | None) -> Folds:
         n = table.X.shape[0]
         if isinstance(self.cv, str) or not (hasattr(self.cv, "split") or isinstance(self.cv, Iterable)):
             count = check_integer("cv", self.cv, 2, _MOST_FOLDS)

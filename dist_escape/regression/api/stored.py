@@ -1,71 +1,98 @@
 """The stored form of a surface. The arrays have a first axis over the result and the surfaces behind it."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dist_escape.regression.api.coefficients import Coefficients
-from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.engine.solutions import SOURCES
+from dist_escape.regression.engine.solutions import SOURCE_NAMES
 from dist_escape.storage.archive import Archive, save_archive
-from dist_escape.storage.location import Location, PathLike
+from dist_escape.storage.location import Location
+from dist_escape.storage.schema import Schema
 
 VERSION = 1
 SURFACE_KIND = "mcp-surface"
 
-_OVER_THE_GRID = ("intercept", "objective", "unexplained", "stationarity_error")
-_SCALARS = ("y_norm", "n_samples", "escape", "tol")
+_AXES = Schema(gammas="gammas", lambdas="lambdas", x_norm="x_norm")
+_OVER_THE_GRID = Schema(
+    intercept="intercept",
+    objective="objective",
+    unexplained="unexplained",
+    stationarity_error="stationarity_error",
+)
+_SCALARS = Schema(
+    column_names="column_names", y_norm="y_norm", n_samples="n_samples", escape="escape", tol="tol"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredSurface:
+    """The fields of `MCPSurface`, which explains them."""
+
+    gammas: np.ndarray
+    lambdas: np.ndarray
+    coef: Coefficients
+    intercept: np.ndarray
+    objective: np.ndarray
+    unexplained: np.ndarray
+    stationarity_error: np.ndarray
+    source: np.ndarray
+    x_norm: np.ndarray
+    y_norm: float
+    column_names: tuple[str, ...] | None  # None if X had none
+    n_samples: int  # rows with a positive weight
+    escape: str | None
+    tol: float
+    surfaces: dict[str, Self]
+
+
+S = TypeVar("S", bound=StoredSurface)
 
 
 def save_surface(
-    surface: MCPSurface,
-    path: PathLike,
+    surface: StoredSurface,
+    location: Location,
     overwrite: bool,
-    storage_options: dict[str, Any] | None,
     kind: str = SURFACE_KIND,
-    more_metadata: dict[str, Any] | None = None,
-    more_arrays: dict[str, np.ndarray] | None = None,
+    more_metadata: Mapping[str, Any] = {},
+    more_arrays: Mapping[str, np.ndarray] = {},
 ) -> None:
     """Estimators add their own metadata and arrays."""
-    layers = [surface, *surface.surfaces.values()]
+    layers: list[StoredSurface] = [surface, *surface.surfaces.values()]
     rows = sparse.vstack([layer.coef.sparse for layer in layers], format="csr")
-    sources = np.stack([layer.source for layer in layers])
+    sources, grids = np.stack([layer.source for layer in layers]), list(map(_OVER_THE_GRID.write, layers))
     arrays = {
-        "gammas": surface.gammas,
-        "lambdas": surface.lambdas,
-        "x_norm": surface.x_norm,
+        **_AXES.write(surface),
         "coef_offsets": rows.indptr.astype(np.int64),
         "coef_columns": rows.indices.astype(np.int32),
         "coef_values": rows.data,
-        "source": (sources[..., None] == np.array(SOURCES)).argmax(axis=-1).astype(np.uint8),
-        **{name: np.stack([getattr(layer, name) for layer in layers]) for name in _OVER_THE_GRID},
-        **(more_arrays or {}),
+        "source": (sources[..., None] == SOURCE_NAMES).argmax(axis=-1).astype(np.uint8),
+        **{name: np.stack([grid[name] for grid in grids]) for name in grids[0]},
     }
-    metadata = {
+    metadata = _SCALARS.write(surface) | {
         "surfaces": ["result", *surface.surfaces],
-        "sources": SOURCES,
-        "column_names": surface.column_names,
-        **{name: getattr(surface, name) for name in _SCALARS},
-        **(more_metadata or {}),
+        "sources": SOURCE_NAMES.tolist(),
     }
-    save_archive(Location.of(path, storage_options), kind, VERSION, metadata, arrays, overwrite=overwrite)
+    save_archive(
+        location, kind, VERSION, {**metadata, **more_metadata}, {**arrays, **more_arrays}, overwrite=overwrite
+    )
 
 
-def read_surface(archive: Archive) -> MCPSurface:
-    metadata = archive.metadata
-    shared: dict[str, Any] = {name: archive.read(name) for name in ("gammas", "lambdas", "x_norm")}
-    shared |= {name: metadata[name] for name in _SCALARS}
+def read_surface(archive: Archive, kind: type[S]) -> S:
+    metadata = archive.require(archive.kind, VERSION).metadata
+    arrays = {name: archive.read(name) for name in archive.records}
+    shared = _AXES.read(arrays) | _SCALARS.read(metadata)
     shared["column_names"] = metadata["column_names"] and tuple(metadata["column_names"])
-    layered = {name: archive.read(name) for name in _OVER_THE_GRID}
-    layered["source"] = np.array(metadata["sources"])[archive.read("source")]
-    n_layers, n_gamma, n_lambda = layered["source"].shape
-    points, d = n_gamma * n_lambda, len(shared["x_norm"])
-    parts = tuple(archive.read(f"coef_{name}") for name in ("values", "columns", "offsets"))
+    layered = _OVER_THE_GRID.read(arrays) | {"source": np.array(metadata["sources"])[arrays["source"]]}
+    n_layers, n_gamma, n_lambda = arrays["source"].shape
+    points, d = n_gamma * n_lambda, len(arrays["x_norm"])
+    parts = arrays["coef_values"], arrays["coef_columns"], arrays["coef_offsets"]
     rows = sparse.csr_array(parts, shape=(n_layers * points, d))
     result, *layers = (
-        MCPSurface(
+        kind(
             coef=Coefficients(rows[i * points : (i + 1) * points], (n_gamma, n_lambda, d)),
             surfaces={},
             **{name: values[i] for name, values in layered.items()},

@@ -2,19 +2,21 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from dist_escape.regression.api.options import Options
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.data.inputs import as_table
-from dist_escape.regression.engine.fit import Options, fit_surface, warn_of_unconverged
+from dist_escape.regression.data.inputs import PenaltyFactors, TableLike, as_data
 from dist_escape.regression.engine.grid import PAPER_LAMBDAS, PAPER_RATIO, surface_grid
 from dist_escape.storage.location import PathLike
 
 
 def mcp_surface(
-    X: Any,
-    y: Any,
+    X: TableLike,
+    y: ArrayLike,
     *,
-    lambdas: Any = None,
-    gammas: Any = None,
+    lambdas: ArrayLike | None = None,
+    gammas: ArrayLike | None = None,
     escape: str | None = "auto",
     rho_min: float = 0.3,
     tol: float = 1e-9,
@@ -22,8 +24,8 @@ def mcp_surface(
     n_lambdas: int = PAPER_LAMBDAS,
     lambda_min_ratio: float = PAPER_RATIO,
     fit_intercept: bool = True,
-    sample_weight: Any = None,
-    penalty_factors: Any = None,
+    sample_weight: ArrayLike | None = None,
+    penalty_factors: PenaltyFactors = None,
     checkpoint: PathLike | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> MCPSurface:
@@ -64,6 +66,4 @@ def mcp_surface(
     options = Options(
         escape, rho_min, tol, max_sweeps, fit_intercept, penalty_factors, checkpoint, storage_options
     )
-    surface = fit_surface(as_table(X, y, sample_weight), grid, options).surface
-    warn_of_unconverged(surface, ~surface.converged, max_sweeps)
-    return surface
+    return options.fit(as_data(X, y, sample_weight), grid)[0]

@@ -1,15 +1,17 @@
 """Find the first value that cannot be used, and name it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from dist_escape.errors import InputError
 
+Matrix: TypeAlias = "np.ndarray | sparse.csr_array"
 
-def unmasked(values: Any) -> Any:
+
+def unmasked(values: Matrix) -> Matrix:
     """Masked values as NaN, so that they are refused and not silently used."""
     return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
 
@@ -48,7 +50,7 @@ def require_usable_rows(y: np.ndarray, weights: np.ndarray, first_row: int = 0) 
         )
 
 
-def require_some_weight(count: Any) -> None:
+def require_some_weight(count: int | np.integer) -> None:
     if count == 0:
         raise InputError("Every sample_weight is zero. Give at least one row a positive weight.")
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
+from dist_escape.numerics.hashing import GOLDEN_GAMMA, splitmix64
 
 # The fold of the fit to all rows.
 ALL_ROWS = -1
@@ -33,9 +35,8 @@ class RandomFolds:
             return np.zeros(stop - start, np.intp)
         runs, places = np.divmod(np.arange(start, stop, dtype=np.uint64), np.uint64(self.count))
         key = np.random.SeedSequence(self.seed).generate_state(1, np.uint64)
-        return ((places + _scrambled(runs + key) % np.uint64(self.count)) % np.uint64(self.count)).astype(
-            np.intp
-        )
+        first = splitmix64.py_func((runs + key - np.uint64(1)) * GOLDEN_GAMMA) % np.uint64(self.count)
+        return ((places + first) % np.uint64(self.count)).astype(np.intp)
 
     def parts(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the cells that train and that test `fold`."""
@@ -81,7 +82,7 @@ Folds = RandomFolds | GivenFolds
 NO_FOLDS = RandomFolds(0)
 
 
-def _marks(rows: Any, n_rows: int) -> np.ndarray:
+def _marks(rows: ArrayLike, n_rows: int) -> np.ndarray:
     marks, rows = np.zeros(n_rows, bool), np.asarray(rows)
     try:
         marks[rows if rows.size else []] = True
@@ -90,11 +91,3 @@ def _marks(rows: Any, n_rows: int) -> np.ndarray:
     if rows.dtype != bool and marks.sum() != rows.size:
         raise InputError("A split of cv lists a row twice. Use sample_weight to count a row more than once.")
     return marks
-
-
-def _scrambled(values: np.ndarray) -> np.ndarray:
-    """The output function of SplitMix64."""
-    values = values * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
-    return values ^ (values >> np.uint64(31))

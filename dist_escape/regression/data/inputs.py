@@ -4,25 +4,31 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from dist_escape.errors import InputError
-from dist_escape.regression.data.checks import unmasked
+from dist_escape.regression.data.checks import Matrix, unmasked
 from dist_escape.regression.data.zarr_table import BLOCK_BYTES, ZarrTable, from_zarr
 from dist_escape.regression.data.zarr_witness import with_witnesses
+
+TableLike: TypeAlias = (
+    "ArrayLike | pd.DataFrame | sparse.sparray | ZarrTable"  # Dask and zarr arrays are array-like
+)
+PenaltyFactors: TypeAlias = ArrayLike | Mapping[Any, float] | None
 
 # What pandas and R call the row numbers that they wrote without a name.
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+|\s*")
 
 
 @dataclass(frozen=True)
-class Table:
+class RegressionData:
     """X is a NumPy array, a sparse matrix or a Dask array. Only beside the last may y and weights be lazy."""
 
     X: Any
@@ -39,16 +45,16 @@ class Table:
         return sparse.issparse(dask.array.utils.meta_from_array(self.X) if self.is_lazy else self.X)
 
 
-def as_table(X: Any, y: Any, sample_weight: Any = None) -> Table:
+def as_data(X: TableLike, y: ArrayLike | None, sample_weight: ArrayLike | None = None) -> RegressionData:
     """Check shapes and types. Values are checked where they are read."""
     matrix, names = as_matrix(X)
     if y is None:
         raise InputError("MC+ regression requires y to be passed, but the target y is None.")
     weights = None if sample_weight is None else _as_vector("sample_weight", sample_weight, matrix)
-    return Table(matrix, _as_vector("y", y, matrix), weights, names)
+    return RegressionData(matrix, _as_vector("y", y, matrix), weights, names)
 
 
-def as_matrix(X: Any) -> tuple[Any, tuple[str, ...] | None]:
+def as_matrix(X: TableLike) -> tuple[Any, tuple[str, ...] | None]:
     """The predictors and, if they have any, their names."""
     names = None
     if isinstance(X, ZarrTable):
@@ -71,7 +77,7 @@ def as_matrix(X: Any) -> tuple[Any, tuple[str, ...] | None]:
     return matrix, names
 
 
-def as_factors(penalty_factors: Any, table: Table) -> np.ndarray:
+def as_penalty_factors(penalty_factors: Any, table: RegressionData) -> np.ndarray:
     """One factor per column, from a sequence, or from a mapping of some column names to factors."""
     d = table.X.shape[1]
     if penalty_factors is None:
@@ -100,7 +106,7 @@ def as_factors(penalty_factors: Any, table: Table) -> np.ndarray:
     return factors.copy()
 
 
-def _predictor_names(frame: Any) -> tuple[str, ...]:
+def _predictor_names(frame: pd.DataFrame) -> tuple[str, ...]:
     names = tuple(map(str, frame.columns))
     for name, dtype in zip(names, frame.dtypes, strict=True):
         if _ROW_NUMBERS.fullmatch(name):
@@ -114,7 +120,7 @@ def _predictor_names(frame: Any) -> tuple[str, ...]:
     return names
 
 
-def _holds_numbers(frame: Any, name: str, dtype: Any) -> bool:
+def _holds_numbers(frame: pd.DataFrame, name: str, dtype: np.dtype) -> bool:
     if not pd.api.types.is_object_dtype(dtype) or _is_dask_frame(frame):
         return False
     column = frame.iloc[:, list(map(str, frame.columns)).index(name)]
@@ -127,7 +133,7 @@ def _holds_numbers(frame: Any, name: str, dtype: Any) -> bool:
     }
 
 
-def _as_vector(name: str, values: Any, matrix: Any) -> Any:
+def _as_vector(name: str, values: ArrayLike, matrix: "Matrix | dask.array.Array") -> Any:
     vector = _as_lazy(name, values)
     if vector is None or not isinstance(matrix, dask.array.Array):
         vector = _as_floats(name, values if vector is None else vector.compute(), ndim=1)
@@ -171,5 +177,5 @@ def _as_lazy(name: str, values: Any) -> Any:
     return values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
 
 
-def _is_dask_frame(values: Any) -> bool:
+def _is_dask_frame(values: object) -> bool:
     return dask.is_dask_collection(values) and hasattr(values, "to_dask_array")

@@ -75,5 +75,5 @@ class ZarrTable:
         return self.array.map_blocks(_columns_of, positions, chunks=chunks, meta=self.array._meta)
 
 
-def _columns_of(block: Any, positions: list[int]) -> Any:
+def _columns_of(block: np.ndarray, positions: list[int]) -> np.ndarray:
     return block.take(positions, axis=1)

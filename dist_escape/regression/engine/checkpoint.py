@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dist_escape.core.progress import logger
 from dist_escape.errors import StoreError, TransientError
-from dist_escape.regression.engine.solutions import Fits
+from dist_escape.regression.engine.solutions import POINT, Solutions
 from dist_escape.storage.archive import find_archive, save_archive
 from dist_escape.storage.checkpoint import Checkpoint, warn_of_failed_save
 from dist_escape.storage.location import Location
@@ -22,6 +22,8 @@ from dist_escape.storage.retries import without_retries
 from dist_escape.storage.witness import Witness
 
 _KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 1
+# The field of a point in each column of the array "points". Column 0 counts its coefficients.
+_POINT_COLUMNS = {1: "objective", 2: "unexplained", 3: "error", 4: "source"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class SavedColumns:
 
     witness: Witness
 
-    def result(self, name: str, work: Callable[[], Fits], unsaved: dict[str, Fits]) -> Fits:
+    def result(self, name: str, work: Callable[[], Solutions], unsaved: dict[str, Solutions]) -> Solutions:
         """The saved result of the task `name`, or else that of `work`, which is saved.
 
         `unsaved` holds what this worker has failed to save so far. Each later task tries it again.
@@ -68,23 +70,25 @@ class SavedColumns:
                     missing,
                 )
 
-    def _load(self, name: str) -> Fits | None:
+    def _load(self, name: str) -> Solutions | None:
         archive = find_archive(self.witness.place / name)
         if archive is None:
             return None
         archive.require(_COLUMN_KIND, _VERSION)
-        entries, points = archive.read("entries"), archive.read("points")
-        bounds = np.append(0, points[:, 0].cumsum()).astype(np.int64)
+        entries, stored = archive.read("entries"), archive.read("points")
+        points, bounds = np.zeros(len(stored), POINT), np.append(0, stored[:, 0].cumsum()).astype(np.int64)
+        for column, field in _POINT_COLUMNS.items():
+            points[field] = stored[:, column]
         beta = (entries[:, 1].copy(), entries[:, 0].astype(np.int32), bounds)
-        return Fits(
-            sparse.csr_array(beta, shape=(len(points), archive.metadata["n_features"])), points[:, 1:]
-        )
+        return Solutions(sparse.csr_array(beta, shape=(len(points), archive.metadata["n_features"])), points)
 
-    def _save(self, name: str, fits: Fits) -> None:
+    def _save(self, name: str, fits: Solutions) -> None:
         # Two arrays instead of four: each one is several files to write and flush.
         arrays = {
             "entries": np.column_stack([fits.beta.indices, fits.beta.data]),
-            "points": np.column_stack([np.diff(fits.beta.indptr), fits.measures]),
+            "points": np.column_stack(
+                [np.diff(fits.beta.indptr), *(fits.points[each] for each in _POINT_COLUMNS.values())]
+            ),
         }
         metadata = {"n_features": int(fits.beta.shape[1])}
         save_archive(self.witness.place / name, _COLUMN_KIND, _VERSION, metadata, arrays, overwrite=True)

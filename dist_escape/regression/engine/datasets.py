@@ -13,8 +13,8 @@ from dist_escape.regression.data.designs import DenseDesign, Design, GramDesign,
 from dist_escape.regression.data.folds import Folds
 from dist_escape.regression.data.moments import Moments, total
 from dist_escape.regression.engine.gram_cache import Budget
-from dist_escape.regression.engine.solutions import Fits
-from dist_escape.regression.engine.solver import Settings, Solver
+from dist_escape.regression.engine.solutions import Solutions
+from dist_escape.regression.engine.solver import Solver, SolverSettings
 
 # Products with a column lose digits in proportion to its mean over its spread.
 _FAR_FROM_ZERO = 100.0
@@ -26,7 +26,7 @@ _RESIDUALS_AT_ONCE = 2**22
 class Setup:
     """All that a dataset is told besides its rows."""
 
-    settings: Settings
+    settings: SolverSettings
     folds: Folds
     budget: Budget  # for each solver
     solvers_kept: int
@@ -39,7 +39,7 @@ class Dataset(ABC):
         self.setup = setup
         self.n_rows = n_rows  # with a positive weight
         self.fingerprint = fingerprint  # empty unless a checkpoint needs it
-        self.unsaved: dict[str, Fits] = {}  # results that the checkpoint has yet to take
+        self.unsaved: dict[str, Solutions] = {}  # results that the checkpoint has yet to take
         self._solvers: dict[int, Solver] = {}
         self._lock = threading.Lock()
 

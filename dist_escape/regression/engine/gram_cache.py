@@ -15,7 +15,7 @@ from scipy import sparse
 
 from dist_escape.errors import ResourceError
 from dist_escape.regression.data.designs import DenseDesign, Design, SparseDesign
-from dist_escape.regression.kernels.gram import Gram, Rows
+from dist_escape.regression.kernels.gram import Gram, SparseRows
 from dist_escape.runtime.workers import gigabytes
 
 # With fewer rows a product with X waits for memory instead of arithmetic.
@@ -56,8 +56,8 @@ class GramCache:
     def note_use(self, rows: np.ndarray) -> None:
         self._last_used[rows] = next(self._clock)
 
-    def with_rows(self, wanted: np.ndarray, promise: np.ndarray) -> Gram:
-        """A snapshot that has the rows marked in `wanted`. A batch is filled up by falling `promise`."""
+    def with_rows(self, wanted: np.ndarray, scores: np.ndarray) -> Gram:
+        """A snapshot that has the rows marked in `wanted`. A batch is filled up by falling `scores`."""
         with self._changed:
             while (self.snapshot.rows.start[wanted] < 0).any() and self._growing:
                 # Chains tend to lack the same rows at the same time, so those that wait lend a hand.
@@ -67,14 +67,14 @@ class GramCache:
                 return self.snapshot
             self._growing = True
         try:
-            self.snapshot = grown = self._grown(self.snapshot, wanted, promise)
+            self.snapshot = grown = self._grown(self.snapshot, wanted, scores)
         finally:
             with self._changed:
                 self._growing = False
                 self._changed.notify_all()
         return grown
 
-    def _grown(self, gram: Gram, wanted: np.ndarray, promise: np.ndarray) -> Gram:
+    def _grown(self, gram: Gram, wanted: np.ndarray, scores: np.ndarray) -> Gram:
         n_wanted = int(wanted.sum())
         if not self._is_sparse and 8 * self._width * n_wanted > self._budget.most:
             raise self._too_many(n_wanted, 8 * self._width * n_wanted)
@@ -84,7 +84,7 @@ class GramCache:
         needed, others = np.flatnonzero(wanted & absent), np.flatnonzero(absent & ~wanted)
         spare = (self._width if self._width <= _ALL_AT_ONCE else BATCH) - len(needed)
         if spare < len(others):
-            others = others[np.argpartition(-promise[others], spare)[:spare]] if spare > 0 else others[:0]
+            others = others[np.argpartition(-scores[others], spare)[:spare]] if spare > 0 else others[:0]
         variables = np.sort(np.concatenate([needed, others]))
         if self._is_sparse:
             return self._with_sparse_rows(gram, variables, n_wanted)
@@ -171,8 +171,8 @@ class GramCache:
         return True
 
 
-def _no_rows(height: int) -> Rows:
-    return Rows(np.full(height, -1), np.zeros(height, np.int64), np.empty(0, np.int32), np.empty(0))
+def _no_rows(height: int) -> SparseRows:
+    return SparseRows(np.full(height, -1), np.zeros(height, np.int64), np.empty(0, np.int32), np.empty(0))
 
 
 def _bytes_used(gram: Gram) -> int:
@@ -181,12 +181,12 @@ def _bytes_used(gram: Gram) -> int:
 
 
 def _extended(
-    rows: Rows,
+    rows: SparseRows,
     variables: np.ndarray,
     lengths: np.ndarray,
     least: int = 0,
     with_columns: bool = True,
-) -> tuple[Rows, slice]:
+) -> tuple[SparseRows, slice]:
     """`rows` with places for `variables`, and the span of its pools that the caller is to fill."""
     used = int(rows.stop.max())
     ends = used + np.cumsum(lengths)
@@ -196,7 +196,7 @@ def _extended(
         size = least if least >= ends[-1] else int(_POOL_GROWTH * ends[-1])
         values = _enlarged(values, used, size)
         columns = _enlarged(columns, used, size) if with_columns else columns
-    return Rows(start, stop, columns, values), slice(used, int(ends[-1]))
+    return SparseRows(start, stop, columns, values), slice(used, int(ends[-1]))
 
 
 def _enlarged(pool: np.ndarray, used: int, size: int) -> np.ndarray:
@@ -206,8 +206,8 @@ def _enlarged(pool: np.ndarray, used: int, size: int) -> np.ndarray:
 
 
 def _with_near(
-    near: Rows, variables: np.ndarray, owners: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> Rows:
+    near: SparseRows, variables: np.ndarray, owners: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> SparseRows:
     """Append the entries (variables[owners], columns), sorted by owner, except those on the diagonal."""
     off = variables[owners] != columns
     near, span = _extended(near, variables, np.bincount(owners[off], minlength=len(variables)))

@@ -5,6 +5,8 @@ C[g]              searches from each point of A[g]
 lasso, order[b]   "auto": the other plain order, in bands of lambdas
 swap[g]           "auto": swaps from the best of all of these
 restart[r][g]     "auto": round r, from columns g - 1, g and g + 1 of the round before
+
+A checkpoint stores each result under the name of its stage, so these names never change.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from dist_escape.regression.engine import stages as columns
+from dist_escape.regression.engine import stages
 from dist_escape.regression.engine.checkpoint import SavedColumns
 from dist_escape.regression.engine.datasets import Dataset
-from dist_escape.regression.engine.solutions import Fits
+from dist_escape.regression.engine.solutions import Solutions
 from dist_escape.regression.kernels.path import SCALE_ALL, SCALE_SELECTED
 from dist_escape.runtime.blocks import Blocks
 
@@ -45,54 +47,56 @@ class SurfaceGraph:
     saved: SavedColumns | None
     task_counts: list[int]  # receives the size of each stage that a checkpoint keeps
 
-    def surfaces(self, escape: str | None) -> dict[str, Blocks[Fits]]:
+    def surfaces(self, escape: str | None) -> dict[str, Blocks[Solutions]]:
         """Each surface, a block per gamma, in the order of their making. The last is the result."""
         searches, each = SEARCHES[escape], list(enumerate(self.gammas.tolist()))
-        plain = self._tasks("A", columns.chain, [(gamma, 0) for _, gamma in each])
+        plain = self._tasks("A", stages.chain, [(gamma, 0) for _, gamma in each])
         if escape is None:
             return {"A": plain}
-        carried = self._tasks("B", columns.chain, [(gamma, searches) for _, gamma in each])
-        local = self._tasks("C", columns.escape_from, [(gamma, searches, plain.one(g)) for g, gamma in each])
+        carried = self._tasks("B", stages.chain, [(gamma, searches) for _, gamma in each])
+        local = self._tasks("C", stages.escape_from, [(gamma, searches, plain.one(g)) for g, gamma in each])
         surfaces = {"A": plain, "B": carried, "C": local}
         if escape != "auto":
             pairs = [(local.one(g), carried.one(g)) for g, _ in each]
-            return surfaces | {"best": Blocks.from_calls(Fits.improved_by, pairs)}
+            return surfaces | {"best": Blocks.from_calls(Solutions.improved_by, pairs)}
         surfaces["gamma-order"] = order = self._gamma_order()
         calls: list[Any] = [(gamma, local.one(g), carried.one(g), order.one(g)) for g, gamma in each]
-        surfaces["swap"] = best = self._tasks("swap", columns.swap_from, calls)
+        surfaces["swap"] = best = self._tasks("swap", stages.swap_from, calls)
         for round_ in range(1, _RESTART_ROUNDS + 1):
             name = f"restart{round_}"
             calls = [(gamma, best.one(g), best.some(self._beside(g))) for g, gamma in each]
-            surfaces[name] = best = self._tasks(name, columns.restart, calls)
+            surfaces[name] = best = self._tasks(name, stages.restart, calls)
         return surfaces
 
-    def test_errors(self, surface: Blocks[Fits]) -> Blocks[Tested]:
+    def test_errors(self, surface: Blocks[Solutions]) -> Blocks[Tested]:
         calls = [(self.data.one(), self.fold, surface.one(g)) for g in range(len(surface))]
         return Blocks.from_calls(_test_errors, calls)
 
-    def _gamma_order(self) -> Blocks[Fits]:
-        lasso = self._tasks("lasso", columns.chain, [(np.inf, 0)])
+    def _gamma_order(self) -> Blocks[Solutions]:
+        lasso = self._tasks("lasso", stages.chain, [(np.inf, 0)])
         rows = np.array_split(np.arange(len(self.lambdas)), min(_BANDS, len(self.lambdas)))
-        bands = self._tasks("order", columns.gamma_order, [(self.gammas, band, lasso.one()) for band in rows])
+        bands = self._tasks("order", stages.gamma_order, [(self.gammas, band, lasso.one()) for band in rows])
         count = len(self.gammas)
-        return Blocks.from_calls(columns.column_of, [(bands.whole(), g, count) for g in range(count)])
+        return Blocks.from_calls(stages.column_of, [(bands.whole(), g, count) for g in range(count)])
 
     def _beside(self, g: int) -> list[int]:
         return [other for other in (g - 1, g + 1) if 0 <= other < len(self.gammas)]
 
-    def _tasks(self, stage: str, work: Callable[..., Fits], calls: Iterable[Sequence[Any]]) -> Blocks[Fits]:
-        task = _Stage(stage, work, self.fold, self.lambdas, self.saved)
+    def _tasks(
+        self, stage: str, work: Callable[..., Solutions], calls: Iterable[Sequence[Any]]
+    ) -> Blocks[Solutions]:
+        task = _StageTask(stage, work, self.fold, self.lambdas, self.saved)
         blocks = Blocks.from_calls(task, [(self.data.one(), i, *call) for i, call in enumerate(calls)])
         self.task_counts.append(len(blocks))
         return blocks
 
 
 @dataclass(frozen=True)
-class _Stage:
+class _StageTask:
     """Does one task of a stage, unless the checkpoint has its result."""
 
     name: str
-    work: Callable[..., Fits]
+    work: Callable[..., Solutions]
     fold: int
     lambdas: np.ndarray
     saved: SavedColumns | None
@@ -102,14 +106,14 @@ class _Stage:
         """What Dask's dashboard shows."""
         return f"mcp_{self.name}"
 
-    def __call__(self, data: Dataset, index: int, *arguments: Any) -> Fits:
+    def __call__(self, data: Dataset, index: int, *arguments: object) -> Solutions:
         name = f"{f'fold{self.fold}' if self.fold >= 0 else 'all'}.{self.name}.{index}"
 
-        def work() -> Fits:
+        def work() -> Solutions:
             return self.work(data.solver(self.fold), self.lambdas, *arguments)
 
         return self.saved.result(name, work, data.unsaved) if self.saved else work()
 
 
-def _test_errors(data: Dataset, fold: int, fits: Fits) -> Tested:
-    return Tested(*data.test_errors(fold, fits.beta), fits.error)
+def _test_errors(data: Dataset, fold: int, fits: Solutions) -> Tested:
+    return Tested(*data.test_errors(fold, fits.beta), fits.points["error"])

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dist_escape.checks import check_integer, check_number
 from dist_escape.errors import InputError
@@ -27,7 +28,9 @@ class Grid:
     lambdas: Callable[[float], np.ndarray]
 
 
-def surface_grid(lambdas: Any, gammas: Any, n_lambdas: int, lambda_min_ratio: float) -> Grid:
+def surface_grid(
+    lambdas: ArrayLike | None, gammas: ArrayLike | None, n_lambdas: int, lambda_min_ratio: float
+) -> Grid:
     """The grid that the arguments of `mcp_surface` describe."""
     count = check_integer("n_lambdas", n_lambdas, 1, MOST_LAMBDAS)
     shares = np.geomspace(1.0, check_number("lambda_min_ratio", lambda_min_ratio, above=0, below=1), count)
@@ -40,7 +43,7 @@ def surface_grid(lambdas: Any, gammas: Any, n_lambdas: int, lambda_min_ratio: fl
     return Grid(gammas, lambda _: given)
 
 
-def grid_down_to(lam: Any, gamma: Any, by_way_of_larger_gammas: bool) -> Grid:
+def grid_down_to(lam: float, gamma: float, by_way_of_larger_gammas: bool) -> Grid:
     """The part of the paper's grid that leads to one point, which is its last."""
     lam, gamma = _check_lambda(lam, "lam"), check_gamma(gamma)
     step = PAPER_RATIO ** (1 / (PAPER_LAMBDAS - 1))
@@ -49,21 +52,21 @@ def grid_down_to(lam: Any, gamma: Any, by_way_of_larger_gammas: bool) -> Grid:
         lambdas = largest * step ** np.arange(math.ceil(math.log(_LOWEST_STEP, step)))
         return np.append(lambdas[lambdas > max(lam * (1 + 1e-9), _LEAST_LAMBDA_MAX)], lam)
 
-    larger = PAPER_GAMMAS[gamma < PAPER_GAMMAS] if by_way_of_larger_gammas else []
+    larger = PAPER_GAMMAS[gamma < PAPER_GAMMAS] if by_way_of_larger_gammas else np.empty(0)
     return Grid(np.append(larger, gamma), path)
 
 
-def check_gamma(value: Any) -> float:
+def check_gamma(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not value > 1:  # type: ignore[operator]
         raise InputError(f"gamma must be a number above 1 (inf for the lasso), not {value!r}.")
     return float(value)
 
 
-def _check_lambda(value: Any, name: str = "lambda") -> float:
+def _check_lambda(value: object, name: str = "lambda") -> float:
     return check_number(name, value, least=0)
 
 
-def _decreasing(name: str, values: Any, check: Callable[[Any], float], most: int) -> np.ndarray:
+def _decreasing(name: str, values: ArrayLike, check: Callable[[Any], float], most: int) -> np.ndarray:
     listed = np.atleast_1d(np.asarray(values, dtype=object))
     if listed.ndim != 1 or not 1 <= len(listed) <= most:
         raise InputError(f"{name} must be a list of 1 to {most:,} numbers, but has the shape {listed.shape}.")

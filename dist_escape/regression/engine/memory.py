@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 from dist_escape.errors import ResourceError
-from dist_escape.regression.data.inputs import Table
+from dist_escape.regression.data.inputs import RegressionData
 from dist_escape.regression.engine.gram_cache import Budget
 from dist_escape.runtime.workers import capacity, gigabytes
 
-# Dask pauses a worker at 80% of its limit, and the interpreter needs some of that.
-_USABLE_SHARE = 0.6
 # Beyond this width, making all of X'X costs more than making the rows that turn out to be needed.
 _WIDEST_EAGER_GRAM = 2048
 _LEAST_CACHED_ROWS = 256
@@ -16,16 +14,16 @@ _SMALL_CACHE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
-class Plan:
+class MemoryPlan:
     use_gram: bool
     budget: Budget  # for each solver
     solvers_kept: int
 
 
-def plan_memory(table: Table, n_cells: int, n_fits: int) -> Plan:
+def plan_memory(table: RegressionData, n_cells: int, n_fits: int) -> MemoryPlan:
     """The route for `n_fits` fits, whose rows fall into `n_cells` groups. Refuses what fits neither way."""
     (n, d), workers = table.X.shape, capacity()
-    available = _USABLE_SHARE * workers.memory
+    available = workers.unspilled_memory
     least_cache = 8.0 * d * min(d, _LEAST_CACHED_ROWS)
     # Each thread adds two sets of moments into a third, and a few more wait for their turn.
     gram = 8.0 * (d + 1) ** 2 * (n_cells * (3 * workers.threads + 2 if table.is_lazy else 2) + 2)
@@ -40,7 +38,7 @@ def plan_memory(table: Table, n_cells: int, n_fits: int) -> Plan:
             # A model has fewer than n variables, and the smaller n is, the less it costs to make a row again.
             ample = max(_SMALL_CACHE_BYTES, 8.0 * d * min(4 * d, 4 * n + 2 * _LEAST_CACHED_ROWS))
             kept = int(max(1, min(n_fits, spare // ample)))
-            return Plan(use_gram, Budget(min(ample, spare), spare), kept)
+            return MemoryPlan(use_gram, Budget(min(ample, spare), spare), kept)
     by_gram = "" if table.is_sparse else f" or {gigabytes(gram + least_cache)} by way of its Gram matrix"
     raise ResourceError(
         f"X of {n:,} x {d:,} needs about {gigabytes(matrix + least_cache)} on each worker as it is{by_gram}, "
@@ -49,7 +47,7 @@ def plan_memory(table: Table, n_cells: int, n_fits: int) -> Plan:
     )
 
 
-def _matrix_bytes(table: Table) -> float:
+def _matrix_bytes(table: RegressionData) -> float:
     n, d = table.X.shape
     if not table.is_sparse:
         return 8.0 * n * d

@@ -8,56 +8,52 @@ from scipy import sparse
 
 from dist_escape.regression.kernels.penalty import TIE
 
-# Where a point comes from. The position is the stored code, so new names go at the end.
-SOURCES = ("A", "B", "C", "gamma-order", "swap", "restart")
-MEASURES = ("objective", "unexplained", "error", "source")
+# What may have found a point, by the code that stored formats give it.
+SOURCE_CODES = {"A": 0, "B": 1, "C": 2, "gamma-order": 3, "swap": 4, "restart": 5}
+SOURCE_NAMES = np.array(sorted(SOURCE_CODES, key=SOURCE_CODES.__getitem__))
+POINT = np.dtype(
+    [("objective", float), ("unexplained", float), ("error", float), ("source", np.uint8)], align=True
+)
 
 # Lower by less than this is the same minimum, more closely converged.
 _SAME_MINIMUM = 1e-9
 
 
 @dataclass(frozen=True)
-class Fits:
-    """One row of `beta` and of `measures` per point."""
-
-    beta: sparse.csr_array
-    measures: np.ndarray  # columns as in MEASURES
+class Solutions:
+    beta: sparse.csr_array  # a row for each point
+    points: np.ndarray  # of `POINT`
 
     @property
     def objective(self) -> np.ndarray:
-        return self.measures[:, 0]
-
-    @property
-    def error(self) -> np.ndarray:
-        return self.measures[:, 2]
+        return self.points["objective"]
 
     def __len__(self) -> int:
-        return len(self.measures)
+        return len(self.points)
 
-    def take(self, points: np.ndarray | Sequence[int]) -> "Fits":
-        points = np.asarray(points, dtype=np.intp)
-        return Fits(self.beta[points], self.measures[points])
+    def take(self, places: np.ndarray) -> "Solutions":
+        return Solutions(self.beta[places], self.points[places])
 
-    def credited_to(self, source: str) -> "Fits":
-        measures = self.measures.copy()
-        measures[:, -1] = SOURCES.index(source)
-        return replace(self, measures=measures)
+    def credited_to(self, source: str) -> "Solutions":
+        points = self.points.copy()
+        points["source"] = SOURCE_CODES[source]
+        return replace(self, points=points)
 
-    def improved_by(self, rivals: "Fits", points: np.ndarray | None = None) -> "Fits":
-        """The lower of the two at each point. `rivals` are for the distinct `points`, or for all."""
-        points = np.arange(len(self)) if points is None else points
-        gain = self.objective[points] - rivals.objective
+    def improved_by(self, rivals: "Solutions", places: np.ndarray | None = None) -> "Solutions":
+        """The lower of the two at each point. `rivals` are for the distinct `places`, or for all."""
+        places = np.arange(len(self)) if places is None else places
+        gain = self.objective[places] - rivals.objective
         wins = np.flatnonzero(gain > TIE)
         if not len(wins):
             return self
         chosen = np.arange(len(self))
-        chosen[points[wins]] = len(self) + wins
+        chosen[places[wins]] = len(self) + wins
         best = stacked([self, rivals]).take(chosen)
-        same = points[gain <= _SAME_MINIMUM]
-        best.measures[same, -1] = self.measures[same, -1]
+        same = places[gain <= _SAME_MINIMUM]
+        best.points["source"][same] = self.points["source"][same]
         return best
 
 
-def stacked(parts: Sequence[Fits]) -> Fits:
+def stacked(parts: Sequence[Solutions]) -> Solutions:
     beta = sparse.vstack([part.beta for part in parts], format="csr")
-    return Fits(beta, np.concatenate([part.measures for part in parts]))
+    return Solutions(beta, np.concatenate([part.points for part in parts], dtype=POINT))

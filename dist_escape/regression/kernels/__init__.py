@@ -4,6 +4,6 @@ With y and each column of X centred and of unit norm,
 
     L(beta) = 0.5 |y - X beta|^2 + sum_j J(beta_j; lambda_j, gamma).
 
-Kernels work from X'y and from rows of G = X'X, and keep the correlations with the
-residual, `pull` = X'y - G beta, up to date beside beta.
+Kernels work from X'y and from rows of G = X'X. Beside beta they keep `neg_grad` = X'y - G beta up to
+date: the negative gradient of the loss, and each column's correlation with the residual.
 """

@@ -10,14 +10,14 @@ from dist_escape.regression.kernels.penalty import VECTORIZE, is_stationary, kne
 from dist_escape.regression.kernels.support import solve_on_support
 from dist_escape.regression.kernels.vectors import largest, subtract_multiple
 
-# The strong rule keeps |pull| > 2 lam - (the lam before), which on the paper's grid is 0.9 lam.
+# The strong rule keeps |gradient| > 2 lam - (the lam before), which on the paper's grid is 0.9 lam.
 # A fixed share also serves the starts that have no lambda before them.
 _STRONG_SHARE = 0.9
 # From a cold start most variables pass the rule, and few of them end up active.
 _LEAST_ROOM = 64
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     """The problem at one (lambda, gamma), and the current solution, which kernels change in place."""
 
     lams: np.ndarray  # lambda times each penalty factor
@@ -25,43 +25,43 @@ class Point(NamedTuple):
     tol: float
     max_sweeps: int
     beta: np.ndarray
-    pull: np.ndarray
+    neg_grad: np.ndarray
     wanted: np.ndarray  # kernels mark each row of G that they use, or give up for lack of
 
 
 @kernel
-def descend(gram: Gram, point: Point) -> bool:
+def descend(gram: Gram, point: GridPoint) -> bool:
     """Go on to a stationary point, or to the limit of sweeps. False if rows of G are lacking."""
-    lams, gamma, tol, sweeps_left, beta, pull, wanted = point
+    lams, gamma, tol, sweeps_left, beta, neg_grad, wanted = point
     scores = np.empty(len(beta))
-    while sweeps_left > 0 and not is_stationary(beta, pull, lams, gamma, tol):
+    while sweeps_left > 0 and not is_stationary(beta, neg_grad, lams, gamma, tol):
         active = 0
         for j in range(len(beta)):
             active += beta[j] != 0.0
-            scores[j] = np.inf if beta[j] != 0.0 else abs(pull[j]) - _STRONG_SHARE * lams[j]
+            scores[j] = np.inf if beta[j] != 0.0 else abs(neg_grad[j]) - _STRONG_SHARE * lams[j]
         for j in range(len(beta)):
             # Whatever the penalty factors, a violator outranks every variable that is merely close.
-            scores[j] += 1.0 if abs(pull[j]) > lams[j] + tol else 0.0
+            scores[j] += 1.0 if abs(neg_grad[j]) > lams[j] + tol else 0.0
         members = largest(scores, 0.0, active + max(active, _LEAST_ROOM))
-        work = restrict(gram, members, lams, beta, pull)
-        # The margin covers the rounding by which the recomputed pull will differ.
-        sweeps = settle(work, gamma, 0.5 * tol, sweeps_left, wanted)
+        work = restrict(gram, members, lams, beta, neg_grad)
+        # The margin covers the rounding by which the recomputed gradient will differ.
+        sweeps = solve_working_set(work, gamma, 0.5 * tol, sweeps_left, wanted)
         if sweeps == 0:
             return False
         sweeps_left -= sweeps
-        write_back(gram, work, beta, pull)
+        write_back(gram, work, beta, neg_grad)
     return True
 
 
 @kernel
-def settle(work: WorkingSet, gamma: float, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
+def solve_working_set(work: WorkingSet, gamma: float, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
     """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking."""
     calm = 0
     for sweep in range(1, max_sweeps + 1):
         moved, crossed, lacking = _sweep(work, gamma, wanted)
         if lacking:
             return 0
-        if is_stationary(work.beta, work.pull, work.lams, gamma, tol):
+        if is_stationary(work.beta, work.neg_grad, work.lams, gamma, tol):
             return sweep
         calm = 0 if crossed else calm + 1
         # A solve costs about this many sweeps, so neither way of finishing wastes more than the other.
@@ -74,11 +74,11 @@ def settle(work: WorkingSet, gamma: float, tol: float, max_sweeps: int, wanted: 
 @kernel(fastmath=VECTORIZE)
 def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, bool, bool]:
     """Minimize over each member in turn. How many moved; did any change region; did any lack its row?"""
-    members, gram, _, lams, beta, pull = work
+    members, gram, _, lams, beta, neg_grad = work
     moved, crossed, lacking = 0, False, False
     for i in range(len(members)):
         old = beta[i]
-        new = threshold(old + pull[i], lams[i], gamma)
+        new = threshold(old + neg_grad[i], lams[i], gamma)
         if new == old:
             continue
         if old == 0.0:
@@ -87,7 +87,7 @@ def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, boo
             lacking = True
         else:
             beta[i] = new
-            subtract_multiple(pull, new - old, gram, i * len(beta))
+            subtract_multiple(neg_grad, new - old, gram, i * len(beta))
             bend = knee(lams[i], gamma)
             moved += 1
             crossed |= (old * new <= 0.0) | ((abs(old) < bend) != (abs(new) < bend))

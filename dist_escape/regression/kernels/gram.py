@@ -19,7 +19,7 @@ from dist_escape.regression.kernels.vectors import (
 _ABSENT = -1.0  # on the diagonal of a working set
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """Some rows of a matrix. Row k is `values[start[k]:stop[k]]`, or absent if `start[k]` is negative."""
 
     start: np.ndarray
@@ -31,9 +31,9 @@ class Rows(NamedTuple):
 class Gram(NamedTuple):
     """G = rows - shift shift'. The second term centres a sparse X without filling it in."""
 
-    rows: Rows
+    rows: SparseRows
     shift: np.ndarray  # empty if the rows are dense
-    near: Rows  # for each row present, the entries off the diagonal above rho_min in size
+    near: SparseRows  # for each row present, the entries off the diagonal above rho_min in size
     xy: np.ndarray
     # The standardized columns of X end to end, if they are so short that kernels do without absent rows.
     short_columns: np.ndarray
@@ -47,7 +47,7 @@ class WorkingSet(NamedTuple):
     xy: np.ndarray
     lams: np.ndarray
     beta: np.ndarray
-    pull: np.ndarray
+    neg_grad: np.ndarray
 
 
 @kernel
@@ -72,8 +72,8 @@ def lacks_row(work: WorkingSet, i: int) -> bool:
 
 
 @kernel
-def subtract_rows(gram: Gram, variables: np.ndarray, weights: np.ndarray, pull: np.ndarray) -> None:
-    """pull -= weights @ G[variables]."""
+def subtract_rows(gram: Gram, variables: np.ndarray, weights: np.ndarray, neg_grad: np.ndarray) -> None:
+    """neg_grad -= weights @ G[variables]."""
     start, stop, columns, values = gram.rows
     if len(gram.shift) == 0:
         offsets, cached = integers(len(variables)), True
@@ -81,31 +81,31 @@ def subtract_rows(gram: Gram, variables: np.ndarray, weights: np.ndarray, pull: 
             offsets[i] = start[variables[i]]
             cached &= offsets[i] >= 0
         if cached:
-            subtract_combination(pull, weights, values, offsets, len(variables))
+            subtract_combination(neg_grad, weights, values, offsets, len(variables))
             return
-        n = len(gram.short_columns) // len(pull)
+        n = len(gram.short_columns) // len(neg_grad)
         residual = zeros(n)
         for i in range(len(variables)):
             subtract_multiple(residual, weights[i], gram.short_columns, variables[i] * n)
-        for j in range(len(pull)):
-            pull[j] += dot(residual, gram.short_columns, j * n)
+        for j in range(len(neg_grad)):
+            neg_grad[j] += dot(residual, gram.short_columns, j * n)
         return
     mean = 0.0
     for i in range(len(variables)):
         mean += weights[i] * gram.shift[variables[i]]
         for at in range(start[variables[i]], stop[variables[i]]):
-            pull[columns[at]] -= weights[i] * values[at]
-    subtract_multiple(pull, -mean, gram.shift, np.int64(0))
+            neg_grad[columns[at]] -= weights[i] * values[at]
+    subtract_multiple(neg_grad, -mean, gram.shift, np.int64(0))
 
 
 @kernel
-def refresh_pull(gram: Gram, beta: np.ndarray, pull: np.ndarray) -> None:
+def refresh_gradient(gram: Gram, beta: np.ndarray, neg_grad: np.ndarray) -> None:
     active = support(beta)
     weights = zeros(len(active))
     for i in range(len(active)):
         weights[i] = beta[active[i]]
-    assign(pull, gram.xy)
-    subtract_rows(gram, active, weights, pull)
+    assign(neg_grad, gram.xy)
+    subtract_rows(gram, active, weights, neg_grad)
 
 
 @kernel
@@ -139,7 +139,7 @@ def submatrix(gram: Gram, members: np.ndarray) -> np.ndarray:
 
 @kernel
 def restrict(
-    gram: Gram, members: np.ndarray, lams: np.ndarray, beta: np.ndarray, pull: np.ndarray
+    gram: Gram, members: np.ndarray, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray
 ) -> WorkingSet:
     """Copy out the problem over `members`, which must hold every nonzero coefficient."""
     width = padded(len(members))
@@ -148,12 +148,12 @@ def restrict(
     )
     for i in range(len(members)):
         k = members[i]
-        work.xy[i], work.lams[i], work.beta[i], work.pull[i] = gram.xy[k], lams[k], beta[k], pull[k]
+        work.xy[i], work.lams[i], work.beta[i], work.neg_grad[i] = gram.xy[k], lams[k], beta[k], neg_grad[k]
     return work
 
 
 @kernel
-def write_back(gram: Gram, work: WorkingSet, beta: np.ndarray, pull: np.ndarray) -> None:
+def write_back(gram: Gram, work: WorkingSet, beta: np.ndarray, neg_grad: np.ndarray) -> None:
     for i in range(len(work.members)):
         beta[work.members[i]] = work.beta[i]
-    refresh_pull(gram, beta, pull)
+    refresh_gradient(gram, beta, neg_grad)

@@ -38,42 +38,44 @@ def threshold(z: float, lam: float, gamma: float) -> float:
 
 
 @kernel
-def violation(t: float, pull: float, lam: float, inverse_gamma: float) -> float:
-    """The distance from `pull` to the subdifferential of J at t; not positive for a zero that should stay."""
+def violation(t: float, neg_grad: float, lam: float, inverse_gamma: float) -> float:
+    """The distance from `neg_grad` to the subdifferential of J at t; not positive for a zero that should stay."""
     slope = max(lam - abs(t) * inverse_gamma, 0.0)
-    return abs(pull) - lam if t == 0.0 else abs(pull - (slope if t > 0.0 else -slope))
+    return abs(neg_grad) - lam if t == 0.0 else abs(neg_grad - (slope if t > 0.0 else -slope))
 
 
 @kernel
-def stationarity_error(beta: np.ndarray, pull: np.ndarray, lams: np.ndarray, gamma: float) -> float:
+def stationarity_error(beta: np.ndarray, neg_grad: np.ndarray, lams: np.ndarray, gamma: float) -> float:
     worst = 0.0
     for j in range(len(beta)):
-        worst = max(worst, violation(beta[j], pull[j], lams[j], 1.0 / gamma))
+        worst = max(worst, violation(beta[j], neg_grad[j], lams[j], 1.0 / gamma))
     return worst
 
 
 @kernel(fastmath=VECTORIZE)
-def is_stationary(beta: np.ndarray, pull: np.ndarray, lams: np.ndarray, gamma: float, tol: float) -> bool:
+def is_stationary(beta: np.ndarray, neg_grad: np.ndarray, lams: np.ndarray, gamma: float, tol: float) -> bool:
     """`stationarity_error(...) <= tol`, as a count, which vectorizes where a maximum does not."""
     violators = 0
     for j in range(len(beta)):
-        violators += violation(beta[j], pull[j], lams[j], 1.0 / gamma) > tol
+        violators += violation(beta[j], neg_grad[j], lams[j], 1.0 / gamma) > tol
     return violators == 0
 
 
 @kernel(fastmath=VECTORIZE)
-def explained(beta: np.ndarray, pull: np.ndarray, xy: np.ndarray) -> float:
+def explained(beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray) -> float:
     """|y|^2 - |y - X beta|^2."""
     total = 0.0
     for j in range(len(beta)):
-        total += beta[j] * (xy[j] + pull[j])
+        total += beta[j] * (xy[j] + neg_grad[j])
     return total
 
 
 @kernel
-def objective(beta: np.ndarray, pull: np.ndarray, xy: np.ndarray, lams: np.ndarray, gamma: float) -> float:
+def objective(
+    beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray, lams: np.ndarray, gamma: float
+) -> float:
     """L(beta) for |y| = 1."""
-    total = 0.5 - 0.5 * explained(beta, pull, xy)
+    total = 0.5 - 0.5 * explained(beta, neg_grad, xy)
     for j in range(len(beta)):
         if beta[j] != 0.0:
             total += penalty(beta[j], lams[j], gamma)

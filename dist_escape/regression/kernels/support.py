@@ -8,13 +8,13 @@ import numpy as np
 
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.gram import WorkingSet
-from dist_escape.regression.kernels.lanes import subtract_short_rows
 from dist_escape.regression.kernels.penalty import VECTORIZE, knee
 from dist_escape.regression.kernels.vectors import (
     LANES,
     integers,
     padded,
     subtract_multiple,
+    subtract_short_rows,
     support,
     zeros,
 )
@@ -29,7 +29,7 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
 
     Where the region has no minimum, follow a direction of negative curvature downhill to its edge.
     """
-    _, gram, _, lams, beta, pull = work
+    _, gram, _, lams, beta, neg_grad = work
     active = support(beta)
     size, width = len(active), padded(len(active))
     hessian, downhill, offsets = zeros(size * width), zeros(width), integers(size)
@@ -39,7 +39,7 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
         for c in range(i, size):
             hessian[i * width + c] = gram[np.uint64(offsets[i] + active[c])]
         hessian[i * width + i] += _RIDGE
-        downhill[i] = pull[k]
+        downhill[i] = neg_grad[k]
         if abs(beta[k]) < knee(lams[k], gamma):
             hessian[i * width + i] -= 1.0 / gamma
             downhill[i] -= (lams[k] if beta[k] > 0.0 else -lams[k]) - beta[k] / gamma
@@ -58,7 +58,7 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
         beta[active[i]] += step[i]
     if blocker >= 0:
         beta[blocker] = edge
-    subtract_short_rows(pull, step, gram, offsets, size)
+    subtract_short_rows(neg_grad, step, gram, offsets, size)
 
 
 @kernel

@@ -1,8 +1,13 @@
 """Small vector routines. NumPy's own take numba seconds each to compile."""
 
 import numpy as np
+from llvmlite.ir import Value
+from numba import types
+from numba.core import cgutils
+from numba.core.typing import Context
 
 from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import Emitter, Intrinsic, emitting, intrinsic
 from dist_escape.regression.kernels.penalty import VECTORIZE
 
 # Loops over a multiple of this many numbers run wholly in vector instructions.
@@ -99,3 +104,27 @@ def subtract_combination(
             target[i] -= a * pool[p + i] + b * pool[q + i] + c * pool[r + i] + d * pool[s + i]
     for k in range(count - count % 4, count):
         subtract_multiple(target, weights[k], pool, offsets[k])
+
+
+@kernel(inline="always")
+def subtract_short_rows(
+    target: np.ndarray, weights: np.ndarray, pool: np.ndarray, offsets: np.ndarray, count: int
+) -> None:
+    """`subtract_combination` for contiguous rows of a padded length that stay in the processor's cache."""
+    for first in range(0, len(target), LANES):
+        _subtract_lanes((target, weights, pool, offsets), count, first)
+
+
+@intrinsic
+def _subtract_lanes(
+    _: Context, arrays: types.BaseTuple, count: types.Integer, first: types.Integer
+) -> Intrinsic:
+    def emit(code: Emitter, arrays: list[Value], count: Value, first: Value) -> None:
+        (target, weights, pool, offsets), builder = arrays, code.builder
+        total = cgutils.alloca_once_value(builder, code.load(code.at(target, first)))
+        with cgutils.for_range(builder, count) as loop:
+            weight, offset = (builder.load(code.at(data, loop.index)) for data in (weights, offsets))
+            code.add_product(total, code.splat(builder.fneg(weight)), code.load(code.at(pool, offset, first)))
+        code.store(code.at(target, first), builder.load(total))
+
+    return types.void(arrays, types.intp, types.intp), emitting(types.float64, emit, LANES)

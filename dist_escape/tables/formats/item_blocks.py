@@ -70,11 +70,11 @@ class ItemBlocksTable:
 
     def parts(self, columns: Sequence[int]) -> list[Part]:
         parser = BlockParser(self._dialect, len(self.names), self._width, tuple(columns))
-        return [partial(_Reader(self._text, parser).read, self._start)]
+        return [partial(_ItemBlockParser(self._text, parser).read, self._start)]
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _ItemBlockParser:
     text: TextFile
     parser: BlockParser
 

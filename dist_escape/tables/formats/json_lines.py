@@ -32,7 +32,7 @@ class JsonLinesTable:
 
     def parts(self, columns: Sequence[int]) -> list[Part]:
         keys = [self.names[column] for column in columns]
-        reader = _Reader(self._text, pa.schema([(key, self._likely_type(key)) for key in keys]))
+        reader = _JsonParser(self._text, pa.schema([(key, self._likely_type(key)) for key in keys]))
         return [partial(reader.read, *span) for span in self._text.ranges(self._start, lambda lines: True)]
 
     def _likely_type(self, key: str) -> pa.DataType:
@@ -41,7 +41,7 @@ class JsonLinesTable:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _JsonParser:
     text: TextFile
     schema: pa.Schema
 

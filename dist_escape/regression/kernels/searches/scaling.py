@@ -7,7 +7,7 @@ the sets E_j in the next pass, and the last pass, which changes nothing, therefo
 import numpy as np
 
 from dist_escape.numerics.jit import kernel
-from dist_escape.regression.kernels.descent import Point
+from dist_escape.regression.kernels.descent import GridPoint
 from dist_escape.regression.kernels.gram import Gram, can_move, submatrix, subtract_rows
 from dist_escape.regression.kernels.penalty import TIE
 from dist_escape.regression.kernels.searches.step import Plane, exact_step
@@ -19,16 +19,16 @@ _ROWS_ASKED_AT_ONCE = 4
 
 
 @kernel
-def scale_all(gram: Gram, point: Point, least_gain: float) -> bool:
+def scale_all(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Take the best step with E_j = all others: each one changes all of beta. False if rows are lacking."""
-    lams, gamma, _, _, beta, pull, _ = point
+    lams, gamma, _, _, beta, neg_grad, _ = point
     active = support(beta)
     order = _knee_order(active, lams, beta)
     # With X beta as the fit: fit'fit and fit'y. Then no product needs G.
     fit_fit = fit_y = 0.0
     sizes, their_lams = zeros(len(active)), zeros(len(active))
     for k in active:
-        fit_fit += beta[k] * (gram.xy[k] - pull[k])
+        fit_fit += beta[k] * (gram.xy[k] - neg_grad[k])
         fit_y += beta[k] * gram.xy[k]
     scaled, count, left_out = integers(len(active) + 1), 0, True
     best_gain, best_j, best_b, best_v = least_gain, -1, 0.0, 1.0
@@ -41,7 +41,7 @@ def scale_all(gram: Gram, point: Point, least_gain: float) -> bool:
                     count += 1
         if count == 0:
             continue
-        cx = gram.xy[j] - pull[j] - beta[j]
+        cx = gram.xy[j] - neg_grad[j] - beta[j]
         plane = Plane(fit_fit - beta[j] * (2.0 * cx + beta[j]), cx, fit_y - beta[j] * gram.xy[j], gram.xy[j])
         b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
         if gain > best_gain + TIE:
@@ -56,9 +56,9 @@ def scale_all(gram: Gram, point: Point, least_gain: float) -> bool:
 
 
 @kernel
-def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
+def scale_selected(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Take each step that gains, with E_j = the variables near j. False if rows of G are lacking."""
-    lams, gamma, _, _, beta, pull, _ = point
+    lams, gamma, _, _, beta, neg_grad, _ = point
     active = support(beta)
     among, width = submatrix(gram, active), padded(len(active))
     bounds, neighbours, correlations = _active_neighbours(gram, active, _knee_order(active, lams, beta))
@@ -72,7 +72,7 @@ def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
             if beta[k] != 0.0:
                 chosen[count] = neighbours[at]
                 cx += beta[k] * correlations[at]
-                c_residual += beta[k] * pull[k]
+                c_residual += beta[k] * neg_grad[k]
                 count += 1
         if count == 0:
             continue
@@ -85,7 +85,7 @@ def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
             for other in range(i):
                 cross += weights[other] * among[np.uint64(row + chosen[other])]
             cc += beta[k] * (beta[k] + 2.0 * cross)
-        plane = Plane(cc, cx, c_residual + cc + beta[j] * cx, pull[j] + beta[j] + cx)
+        plane = Plane(cc, cx, c_residual + cc + beta[j] * cx, neg_grad[j] + beta[j] + cx)
         b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
         if gain > least_gain:
             lacking += not _take_step(gram, point, scaled[: count + 1], j, b, v)
@@ -96,7 +96,7 @@ def scale_selected(gram: Gram, point: Point, least_gain: float) -> bool:
 
 
 @kernel
-def _take_step(gram: Gram, point: Point, variables: np.ndarray, j: int, b: float, v: float) -> bool:
+def _take_step(gram: Gram, point: GridPoint, variables: np.ndarray, j: int, b: float, v: float) -> bool:
     """Set beta_j = b and scale `variables` by v. Their last entry is spare, and is given to j."""
     variables[-1] = j
     if not can_move(gram, variables, point.wanted):
@@ -106,7 +106,7 @@ def _take_step(gram: Gram, point: Point, variables: np.ndarray, j: int, b: float
         k = variables[i]
         new = b if k == j else v * point.beta[k]
         changes[i], point.beta[k] = new - point.beta[k], new
-    subtract_rows(gram, variables, changes, point.pull)
+    subtract_rows(gram, variables, changes, point.neg_grad)
     return True
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dist_escape.numerics.jit import kernel
-from dist_escape.regression.kernels.descent import Point, settle
+from dist_escape.regression.kernels.descent import GridPoint, solve_working_set
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
-from dist_escape.regression.kernels.lanes import subtract_short_rows
 from dist_escape.regression.kernels.penalty import TIE, VECTORIZE, knee, objective
 from dist_escape.regression.kernels.vectors import (
     assign,
     integers,
     largest,
     subtract_multiple,
+    subtract_short_rows,
     support,
     zeros,
 )
@@ -45,13 +45,13 @@ class _Tableau(NamedTuple):
 
 
 @kernel
-def swap(gram: Gram, point: Point, least_gain: float) -> bool:
+def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Make moves for as long as they gain. False if rows of G are lacking."""
-    lams, gamma, _, _, beta, pull, wanted = point
-    members = largest(promise(gram, lams, beta, pull), 0.0, len(support(beta)) + _CANDIDATES)
+    lams, gamma, _, _, beta, neg_grad, wanted = point
+    members = largest(screening_scores(gram, lams, beta, neg_grad), 0.0, len(support(beta)) + _CANDIDATES)
     if len(members) == 0:
         return True
-    work = restrict(gram, members, lams, beta, pull)
+    work = restrict(gram, members, lams, beta, neg_grad)
     width = len(work.beta)
     tableau = _Tableau(np.empty(len(work.gram)), zeros(width), zeros(width))
     for i in range(len(members)):
@@ -60,7 +60,7 @@ def swap(gram: Gram, point: Point, least_gain: float) -> bool:
     tol = 0.0
     for i in range(len(members)):
         tol = max(tol, _POLISH_TOL_SHARE * work.lams[i])
-    value, moves = objective(work.beta, work.pull, work.xy, work.lams, gamma), 0
+    value, moves = objective(work.beta, work.neg_grad, work.xy, work.lams, gamma), 0
     while moves < _MOST_MOVES:
         _follow_support(work, tableau)
         costs, partners = _score_moves(work, tableau, gamma)
@@ -78,19 +78,19 @@ def swap(gram: Gram, point: Point, least_gain: float) -> bool:
                 if lacks_row(work, added):
                     return False
             _make_move(work, tableau, dropped, added, trial)
-            if settle(trial, gamma, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
+            if solve_working_set(trial, gamma, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
                 return False
-            polished = objective(trial.beta, trial.pull, work.xy, work.lams, gamma)
+            polished = objective(trial.beta, trial.neg_grad, work.xy, work.lams, gamma)
             if polished < value - least_gain and _differs(work.beta, trial.beta):
                 value, gained = polished, True
                 break
         if not gained:
             break
         assign(work.beta, trial.beta)
-        assign(work.pull, trial.pull)
+        assign(work.neg_grad, trial.neg_grad)
         moves += 1
     if moves:
-        write_back(gram, work, beta, pull)
+        write_back(gram, work, beta, neg_grad)
     return True
 
 
@@ -104,16 +104,16 @@ def _differs(beta: np.ndarray, other: np.ndarray) -> bool:
 
 
 @kernel
-def promise(gram: Gram, lams: np.ndarray, beta: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """Each variable's pull over its lambda, now or once a near variable is dropped. Infinite on the support."""
+def screening_scores(gram: Gram, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray) -> np.ndarray:
+    """Each variable's gradient over its lambda, now or once a near variable is dropped. Infinite on the support."""
     start, stop, columns, values = gram.near
     scores = zeros(len(beta))
     for k in range(len(beta)):
-        scores[k] = max(scores[k], abs(pull[k]))
+        scores[k] = max(scores[k], abs(neg_grad[k]))
         if beta[k] != 0.0 and start[k] >= 0:
             for at in range(start[k], stop[k]):
                 j = columns[at]
-                scores[j] = max(scores[j], abs(pull[j] + values[at] * beta[k]))
+                scores[j] = max(scores[j], abs(neg_grad[j] + values[at] * beta[k]))
     for k in range(len(beta)):
         scores[k] = np.inf if beta[k] != 0.0 else scores[k] / max(lams[k], 1e-9)
     return scores
@@ -171,21 +171,21 @@ def _pivot_out(tableau: _Tableau, i: int) -> None:
 @kernel(fastmath=VECTORIZE)
 def _score_moves(work: WorkingSet, tableau: _Tableau, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """For a member of the basis, the cost of its best exit and who then enters (or -1). For others, of entry."""
-    members, _, _, lams, beta, pull = work
+    members, _, _, lams, beta, neg_grad = work
     rows, in_basis, variance = tableau
     width = len(beta)
     costs, partners, entry_fee, entries = zeros(width), integers(width), zeros(width), zeros(width)
     for c in range(width):
         may_enter = c < len(members) and beta[c] == 0.0
         entry_fee[c] = 0.5 * lams[c] * knee(lams[c], gamma) if may_enter else np.inf
-        costs[c] = entry_fee[c] - 0.5 * pull[c] ** 2 / variance[c] if variance[c] > _COLLINEAR else np.inf
+        costs[c] = entry_fee[c] - 0.5 * neg_grad[c] ** 2 / variance[c] if variance[c] > _COLLINEAR else np.inf
     for i in range(len(members)):
         if not in_basis[i]:
             continue
         row = rows[i * width : (i + 1) * width]
         inverse = 1.0 / row[i]
         for c in range(width):
-            freed, room = pull[c] + row[c] * beta[i] * inverse, variance[c] + row[c] * row[c] * inverse
+            freed, room = neg_grad[c] + row[c] * beta[i] * inverse, variance[c] + row[c] * row[c] * inverse
             entries[c] = entry_fee[c] - 0.5 * freed * freed / room if room > _COLLINEAR else np.inf
         entry, partners[i] = 0.0, -1
         for c in range(width):
@@ -203,7 +203,7 @@ def _make_move(work: WorkingSet, tableau: _Tableau, dropped: int, added: int, tr
     width = len(variance)
     entering = leaving = 0.0
     if added >= 0:
-        freed, room = work.pull[added], variance[added]
+        freed, room = work.neg_grad[added], variance[added]
         if dropped >= 0:
             share = rows[dropped * width + added] / rows[dropped * width + dropped]
             freed += share * work.beta[dropped]
@@ -213,7 +213,7 @@ def _make_move(work: WorkingSet, tableau: _Tableau, dropped: int, added: int, tr
         rest = work.beta[dropped] - (entering * rows[dropped * width + added] if added >= 0 else 0.0)
         leaving = rest / rows[dropped * width + dropped]
     assign(trial.beta, work.beta)
-    assign(trial.pull, work.pull)
+    assign(trial.neg_grad, work.neg_grad)
     for i in range(len(work.members)):
         change = entering if i == added else 0.0
         if i == dropped:
@@ -223,4 +223,4 @@ def _make_move(work: WorkingSet, tableau: _Tableau, dropped: int, added: int, tr
             change -= leaving * rows[i * width + dropped] if dropped >= 0 else 0.0
         if change != 0.0:
             trial.beta[i] += change
-            subtract_multiple(trial.pull, change, work.gram, i * width)
+            subtract_multiple(trial.neg_grad, change, work.gram, i * width)

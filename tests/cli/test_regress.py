@@ -6,11 +6,10 @@ import pytest
 import zarr
 from click.testing import CliRunner
 
-from dist_escape import MCPRegressor, MCPRegressorCV
+from dist_escape import MCPRegressor, MCPRegressorCV, load
 from dist_escape.cli.main import main
 from dist_escape.cli.regress import run_demo
 from tests.regression.reference import correlated
-from tests.regression.test_results import load
 
 X, y = correlated(0, 60, 6)
 FRAME = pd.DataFrame(X, columns=list("abcdef")).assign(price=y)

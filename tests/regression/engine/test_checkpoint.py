@@ -116,7 +116,7 @@ def wait_for_columns(checkpoint, count, running):
     [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGTERM, 143), (signal.SIGINT, -signal.SIGINT)],
 )
 def test_a_stopped_driver_resumes(tmp_path, number, status):
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     with subprocess.Popen(
         [sys.executable, "-c", DRIVER, tmp_path], cwd=root, stderr=subprocess.DEVNULL
     ) as driver:

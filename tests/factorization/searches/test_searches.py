@@ -51,7 +51,7 @@ def test_scaling_matches_bfgs_over_one_side_and_the_scale(case):
 
 def test_the_greedy_direction_matches_bfgs_over_directions(case):
     problem, state, dense, (P, Q, a, b) = case
-    _, sample = joint.gather(problem, state, [np.array([5]), np.array([0])])
+    sample = joint.gather(problem, state, [np.array([5]), np.array([0])])
     rated, size = dense.seen[5], 2 + dense.biases
     design, x = np.column_stack([Q, np.ones(6)])[rated, :size], np.append(P[5], a[5])[:size]
     targets, ridge = (dense.centred[5] - b)[rated], np.array([dense.lam_users[5]] * 2 + [3.0])[:size]
@@ -69,7 +69,7 @@ def test_the_greedy_direction_matches_bfgs_over_directions(case):
 def test_the_joint_problem_matches_bfgs_on_the_whole_objective(case):
     problem, state, dense, (P, Q, a, b) = case
     users, items, rng = np.array([0, 3, 4, 7]), np.array([1, 2, 5]), np.random.default_rng(0)
-    _, sample = joint.gather(problem, state, [users, items])
+    sample = joint.gather(problem, state, [users, items])
     small = JointProblem(sample, [rng.normal(size=(len(rows), 2 + dense.biases)) for rows in (users, items)])
 
     def whole(steps):

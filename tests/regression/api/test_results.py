@@ -9,18 +9,11 @@ import pytest
 from sklearn.base import clone
 from sklearn.model_selection import KFold
 
-from dist_escape import MCPRegressor, MCPRegressorCV, StoreError, mcp_surface
-from dist_escape.regression.saving import load_archive
-from dist_escape.storage.archive import open_archive
-from dist_escape.storage.location import Location
+from dist_escape import MCPRegressor, MCPRegressorCV, StoreError, load, mcp_surface
 from tests.regression.reference import SMALL_GRID, correlated
 
 X, y = correlated(0, 30, 40)
 FRAME = pd.DataFrame(X).add_prefix("<é>")
-
-
-def load(path):
-    return load_archive(open_archive(Location.of(path)))
 
 
 @pytest.fixture(scope="module")

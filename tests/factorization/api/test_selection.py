@@ -27,7 +27,7 @@ def test_finds_the_planted_rank_and_refits(ratings, metric, tmp_path):
 
 def test_scores_are_those_of_separate_fits_on_folds_that_cover_the_ratings(ratings):
     search = de.MatrixFactorizationCV(3, [0.2], cv=3).fit(ratings)
-    folds = [ratings._split(0, fold / 3, (fold + 1) / 3) for fold in range(3)]
+    folds = [[*map(de.Ratings, ratings._sharded.split(0, fold / 3, (fold + 1) / 3))] for fold in range(3)]
     pd.testing.assert_frame_equal(
         in_order(pd.concat(test.to_frame() for _, test in folds)), ratings.to_frame()
     )

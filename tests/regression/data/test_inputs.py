@@ -13,8 +13,7 @@ from scipy import sparse
 from benchmarks.mcp_problems import m1
 from dist_escape import InputError, ResourceError, mcp_surface
 from dist_escape.regression.data import designs
-from dist_escape.regression.engine import fit as fitting
-from dist_escape.regression.engine import memory as capacity
+from dist_escape.regression.engine import memory, reduction
 from dist_escape.regression.engine.gram_cache import Budget, GramCache
 from dist_escape.runtime.workers import Capacity
 from tests.regression.reference import SMALL_GRID, assert_same_fits, correlated
@@ -133,14 +132,14 @@ def test_input_is_left_as_it_was():
 
 
 def test_what_fits_neither_way_is_refused_before_any_read(monkeypatch):
-    monkeypatch.setattr(capacity, "capacity", lambda: Capacity(2, 2, 1, 2 * 10**9))
+    monkeypatch.setattr(memory, "capacity", lambda: Capacity(2, 2, 1, 2 * 10**9))
     X = da.zeros((10**6, 10**5), chunks=(10**5, -1)).map_blocks(pytest.fail, meta=np.empty((0, 0)))
     with pytest.raises(ResourceError, match=r"1,000,000 x 100,000 needs about 1,600\.\d+ GB.*Gram.*2\.00 GB"):
         mcp_surface(X, da.zeros(10**6))
 
 
 def with_cache_of(monkeypatch, usual, most):
-    monkeypatch.setattr(fitting, "plan_memory", lambda *_: capacity.Plan(False, Budget(usual, most), 1))
+    monkeypatch.setattr(reduction, "plan_memory", lambda *_: memory.MemoryPlan(False, Budget(usual, most), 1))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])

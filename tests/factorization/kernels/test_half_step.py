@@ -70,7 +70,7 @@ def test_a_very_long_row_keeps_its_digits():
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("generic", "")])
 def test_kernel_is_right_on_other_processors(cpu, features, tmp_path):
     program = (
-        "from tests.factorization.test_half_step import *\n"
+        "from tests.factorization.kernels.test_half_step import *\n"
         "from dist_escape.numerics.vectors import VECTOR_BYTES\n"
         "assert VECTOR_BYTES == 32\n"
         "for dtype in ('float32', 'float64'):\n"

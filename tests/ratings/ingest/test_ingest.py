@@ -15,7 +15,7 @@ from tests.reference import in_order, planted
 
 def by_item(ratings):
     """The frame that the other side of the store holds."""
-    shards = [source.load() for source in ratings._sides[1].sources]
+    shards = [source.load() for source in ratings._sharded.sides[1].sources]
     columns = {
         "user": ratings.user_ids[np.concatenate([shard.columns for shard in shards])],
         "item": ratings.item_ids[np.concatenate([shard.rows() for shard in shards])],
@@ -151,7 +151,7 @@ def test_offsets_pass_two_to_the_31():
 def test_shards_are_balanced_by_ratings_not_rows():
     users = np.repeat(np.arange(400), np.linspace(100, 1, 400).astype(int))
     frame = pd.DataFrame({"user": users, "item": np.arange(len(users)) % 997, "rating": 1})
-    for side in de.ingest(frame, shards=5)._sides:
+    for side in de.ingest(frame, shards=5)._sharded.sides:
         np.testing.assert_allclose(side.shard_sizes, len(frame) / 5, rtol=0.03)
 
 

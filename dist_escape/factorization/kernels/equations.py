@@ -1,0 +1,158 @@
+"""Building the normal equations Z'Z x = Z't of several rows.
+
+A row's rating j has the target t_j = r_j - offset_j, and z_j = (q_j, 1). Gram matrices are built a row
+at a time, in register tiles, and then transposed so that each vector lane holds one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_escape.factorization.kernels.factors import aligned_zeros, padded_width
+from dist_escape.factorization.kernels.systems import Systems, at
+from dist_escape.factorization.kernels.tiles import (
+    PREFETCH_DISTANCE,
+    add_diagonal_tile,
+    add_tile,
+    set_diagonal_tile,
+    set_tile,
+    transpose,
+)
+from dist_escape.numerics.jit import kernel
+from dist_escape.numerics.vectors import VECTOR_BYTES, lanes
+
+_WINDOW = 2048  # ratings whose opposite rows are looked up at a time
+_CHUNK_BYTES = 24 * 1024  # of opposite rows, which all tiles then find in the first-level cache
+_FLUSH_EVERY = 8192  # ratings of one row, after which partial sums move to float64
+
+
+class Observations(NamedTuple):
+    """The ratings of a shard, and what is known of each column."""
+
+    indptr: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    addresses: np.ndarray  # of q
+    offsets: np.ndarray  # the mean plus the bias
+
+
+class Window(NamedTuple):
+    """A stretch of ratings, looked up."""
+
+    addresses: np.ndarray
+    targets: np.ndarray
+
+
+class Tile(NamedTuple):
+    origin: int  # of its Gram matrix
+    width: int
+    start: int  # in the window
+    stop: int
+    top: int
+    left: int
+
+
+class Workspace(NamedTuple):
+    grams: np.ndarray  # for each lane, width + 2 rows
+    float64_gram: np.ndarray
+    totals: np.ndarray  # sum(t) of each lane
+    window: Window
+    window_start: np.ndarray  # one number
+    width: int
+
+
+def empty_workspace(rank: int, dtype: np.dtype) -> Workspace:
+    width, count, size = (
+        padded_width(rank, dtype),
+        VECTOR_BYTES // dtype.itemsize,
+        _WINDOW + PREFETCH_DISTANCE,
+    )
+    grams, window = (
+        aligned_zeros((count * (width + 2) * width,), dtype),
+        Window(np.zeros(size, np.int64), np.zeros(size, dtype)),
+    )
+    return Workspace(
+        grams, np.zeros((width + 2) * width), np.zeros(count), window, np.array([-_WINDOW - 1]), width
+    )
+
+
+@kernel(_nrt=False)
+def build_equations(
+    observed: Observations, first: int, batch: int, work: Workspace, systems: Systems, squares: np.ndarray
+) -> None:
+    """Fill `systems` for `batch` rows from `first` on, and `squares` with each row's t't."""
+    rank, width, count = systems.unknowns - 1, work.width, lanes(work.grams)
+    for lane in range(batch):
+        work.totals[lane], squares[first + lane] = _build_gram(observed, first + lane, lane, rank, work)
+    # The borders go right below the matrix.
+    for row in range(rank + 2):
+        source = row if row < rank else width + row - rank
+        for left in range(0, min(row + 1, rank), count):
+            transpose(
+                work.grams,
+                source * width + left,
+                (width + 2) * width,
+                systems.entries,
+                at(systems, row, left),
+            )
+    for lane in range(batch):
+        n_ratings = observed.indptr[first + lane + 1] - observed.indptr[first + lane]
+        systems.entries[at(systems, rank, rank) + lane] = n_ratings
+        systems.entries[at(systems, rank + 1, rank) + lane] = work.totals[lane]
+
+
+@kernel(inline="always")
+def _build_gram(
+    observed: Observations, row: int, lane: int, rank: int, work: Workspace
+) -> tuple[float, float]:
+    """One row's Gram matrix and borders. Returns sum(t) and sum(t^2)."""
+    grams, window, width, count = work.grams, work.window, work.width, lanes(work.grams)
+    origin, chunk = (
+        lane * (width + 2) * width,
+        min(256, max(32, _CHUNK_BYTES // max(1, width * grams.itemsize))),
+    )
+    total = squares = 0.0
+    position, last, unflushed, flushed = observed.indptr[row], observed.indptr[row + 1], 0, False
+    while True:
+        end = min(position + chunk, last)
+        if end > work.window_start[0] + _WINDOW:
+            work.window_start[0] = position
+            _fill_window(observed, position, window)
+        start, stop = position - work.window_start[0], end - work.window_start[0]
+        chunk_total, chunk_squares = _sums(window.targets, start, stop)
+        total, squares = total + chunk_total, squares + chunk_squares
+        for top in range(0, rank, count):
+            if unflushed == 0:
+                set_diagonal_tile(grams, window, Tile(origin, width, start, stop, top, top))
+                for left in range(0, top, count):
+                    set_tile(grams, window, Tile(origin, width, start, stop, top, left))
+            else:
+                add_diagonal_tile(grams, window, Tile(origin, width, start, stop, top, top))
+                for left in range(0, top, count):
+                    add_tile(grams, window, Tile(origin, width, start, stop, top, left))
+        position, unflushed = end, unflushed + end - position
+        if unflushed >= _FLUSH_EVERY or (flushed and end == last):
+            for k in range(len(work.float64_gram)):
+                work.float64_gram[k] = grams[origin + k] + (work.float64_gram[k] if flushed else 0.0)
+                grams[origin + k] = work.float64_gram[k]
+            unflushed, flushed = 0, True
+        if end == last:
+            return total, squares
+
+
+@kernel(_nrt=False)
+def _fill_window(observed: Observations, start: int, window: Window) -> None:
+    for k in range(np.uint64(min(len(window.targets), len(observed.columns) - start))):
+        column = observed.columns[np.uint64(start) + k]
+        window.addresses[k] = observed.addresses[column]
+        window.targets[k] = observed.values[np.uint64(start) + k] - observed.offsets[column]
+
+
+@kernel(_nrt=False, fastmath={"reassoc", "contract"})
+def _sums(targets: np.ndarray, start: int, stop: int) -> tuple[float, float]:
+    total = squares = 0.0
+    for k in range(np.uint64(start), np.uint64(stop)):
+        target = np.float64(targets[k])
+        total += target
+        squares += target * target
+    return total, squares

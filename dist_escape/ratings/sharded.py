@@ -1,0 +1,67 @@
+"""The ratings as the package works with them. Users hold them inside a `Ratings`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from dist_escape.ratings.ids import IdTable
+from dist_escape.ratings.layout import Side, Statistics
+from dist_escape.ratings.shard import ITEMS, USERS
+from dist_escape.ratings.subsets import RandomShare, Rule, subset
+from dist_escape.runtime.workers import check_worker_versions
+from dist_escape.storage.archive import Archive
+
+
+@dataclass(frozen=True, eq=False)
+class ShardedRatings:
+    sides: Sequence[Side]
+    statistics: Statistics
+    report: dict[str, Any]  # what ingest understood
+    archive: Archive | None = None  # the store that the shards are read from, also for a subset
+
+    @property
+    def n_users(self) -> int:
+        return len(self.sides[USERS].ids)
+
+    @property
+    def n_items(self) -> int:
+        return len(self.sides[ITEMS].ids)
+
+    @property
+    def n_ratings(self) -> int:
+        return self.statistics.count
+
+    @property
+    def ids(self) -> list[IdTable]:
+        return [side.ids for side in self.sides]
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """What the source called the user, the item and the rating."""
+        return dict(self.report.get("columns", {}))
+
+    def fingerprint(self) -> str:
+        """The same for the same ratings, however they were read or sharded."""
+        ids = "".join(table.fingerprint() for table in self.ids)
+        return xxhash.xxh3_64_hexdigest(f"{ids}{self.statistics.content}".encode())
+
+    def split(self, seed: int, low: float, high: float) -> list["ShardedRatings"]:
+        """Train and test, where a test rating is one whose uniform number lies in [low, high)."""
+        # Salted, so that a split of a split with the same seed is independent of the first.
+        seed = int(np.random.SeedSequence([seed, self.n_ratings]).generate_state(1)[0])
+        return [
+            self.subset(
+                RandomShare(seed, low, high, inside),
+                f"Holding out {high - low:.3g} of {self.n_ratings:,} ratings leaves the {part} set empty. "
+                "Use more ratings, or another share.",
+            )
+            for part, inside in (("training", False), ("test", True))
+        ]
+
+    def subset(self, rule: Rule, if_empty: str) -> "ShardedRatings":
+        check_worker_versions()
+        report = {"columns": self.columns} if self.columns else {}
+        return ShardedRatings(*subset(self.sides, rule, if_empty), report, self.archive)
