@@ -53,7 +53,7 @@ def solve_rows(
     return block, float(solution.losses.sum())
 
 
-@kernel
+@kernel(_nrt=False)
 def _solve_batches(
     observed: Observations,
     ridge: Ridge,
@@ -71,8 +71,7 @@ def _solve_batches(
                 systems.entries[at(systems, k, k) + lane] += ridge.lam[first + lane]
             systems.entries[at(systems, out.rank, out.rank) + lane] += ridge.lam_bias
         factorize(systems)
-        for lane in range(batch):
-            _judge(systems, lane, out.rank + (ridge.lam_bias < np.inf), tiniest_pivot, first + lane, out)
+        _judge(systems, out.rank + (ridge.lam_bias < np.inf), tiniest_pivot, first, batch, out)
         substitute_back(systems)
         for lane in range(batch):
             for k in range(out.rank):
@@ -82,13 +81,15 @@ def _solve_batches(
 
 
 @kernel(_nrt=False)
-def _judge(systems: Systems, lane: int, free: int, tiniest_pivot: float, row: int, out: Solution) -> None:
-    """From a factorized system with `free` unknowns: its row's loss, and whether digits were lost."""
-    explained, sound = 0.0, True
-    for k in range(systems.unknowns):
-        explained += np.float64(systems.entries[at(systems, systems.unknowns, k) + lane]) ** 2
-        place = k * lanes(systems.entries) + lane
-        sound &= k >= free or systems.inverse_pivots[place] ** 2 * systems.diagonal[place] * tiniest_pivot < 1
-    out.ill_conditioned[row] = not (sound and np.isfinite(explained))
-    out.cancelled[row] = explained > (1 - _CANCELLATION) * out.losses[row]
-    out.losses[row] -= explained
+def _judge(systems: Systems, free: int, tiniest_pivot: float, first: int, batch: int, out: Solution) -> None:
+    """From factorized systems with `free` unknowns: each row's loss, and whether digits were lost."""
+    for lane in range(batch):
+        row, explained, sound = first + lane, 0.0, True
+        for k in range(systems.unknowns):
+            explained += np.float64(systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]) ** 2
+        for k in range(free):
+            place = np.uint64(k * lanes(systems.entries) + lane)
+            sound &= systems.inverse_pivots[place] ** 2 * systems.diagonal[place] * tiniest_pivot < 1
+        out.ill_conditioned[row] = not (sound and np.isfinite(explained))
+        out.cancelled[row] = explained > (1 - _CANCELLATION) * out.losses[row]
+        out.losses[row] -= explained
