@@ -13,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import medians, movielens_split, print_table
+from benchmarks.common import movielens_split, print_table, timed
+
+PAIRS = 21
 
 
 @cache
@@ -24,15 +26,15 @@ def cases() -> dict[str, Callable[[], np.ndarray]]:
     ratings, small, wide = de.ingest(movielens_split()[0]), m1(0), m1(0, n=300, d=3000)
 
     def sweeps(rank: int, escape: str | None) -> np.ndarray:
-        return de.MatrixFactorization(rank, escape=escape, max_sweeps=20, tol=0).fit(ratings).item_factors_
+        return de.MatrixFactorization(rank, escape=escape, max_sweeps=8, tol=0).fit(ratings).item_factors_
 
     def surface(data: tuple, escape: str | None, **options: float) -> np.ndarray:
         return de.mcp_surface(*data, escape=escape, **options).objective
 
     return {
-        "20 plain sweeps, rank 10": partial(sweeps, 10, None),
-        "20 plain sweeps, rank 64": partial(sweeps, 64, None),
-        '20 sweeps of "auto", rank 32': partial(sweeps, 32, "auto"),
+        "8 plain sweeps, rank 10": partial(sweeps, 10, None),
+        "8 plain sweeps, rank 64": partial(sweeps, 64, None),
+        '8 sweeps of "auto", rank 32': partial(sweeps, 32, "auto"),
         "plain surface, 100 x 200": partial(surface, small, None),
         '"auto" surface, 100 x 200': partial(surface, small, "auto"),
         "plain surface, 300 x 3,000": partial(surface, wide, None, lambda_min_ratio=0.05),
@@ -56,9 +58,11 @@ def main() -> None:
     for name in pools[0].submit(run, None).result():
         calls = [lambda pool=pool, name=name: pool.submit(run, name).result() for pool in pools]
         difference = np.abs(calls[0]() - calls[1]()).max()
-        here, there = medians(dict(enumerate(calls)), repeats=21).values()
-        rows.append([name, f"{here:.3f}", f"{there:.3f}", f"{here / there:.2f}", f"{difference:.1g}"])
-    print_table("Medians of 21", ["case", "here, s", "there, s", "ratio", "largest difference"], rows)
+        # Short runs in pairs, so that a slow spell of the machine falls on both.
+        pairs = np.array([[timed(call)[0] for call in calls] for _ in range(PAIRS)])
+        times = [f"{seconds:.3f}" for seconds in np.median(pairs, axis=0)]
+        rows.append([name, *times, f"{np.median(pairs[:, 0] / pairs[:, 1]):.2f}", f"{difference:.1g}"])
+    print_table(f"Medians of {PAIRS}", ["case", "here, s", "there, s", "ratio", "largest difference"], rows)
 
 
 if __name__ == "__main__":

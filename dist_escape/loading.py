@@ -14,9 +14,8 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
         return _load_factorization(archive)
     if archive.kind.startswith("mcp") and "checkpoint" not in archive.kind:
         return _load_regression(archive)
-    remedy = "Give the path of a saved model." + " In Python, open_ratings opens a store." * (
-        archive.kind == "ratings"
-    )
+    hint = " In Python, open_ratings opens a store." if archive.kind == "ratings" else ""
+    remedy = f"Give the path of a saved model.{hint}"
     raise StoreError(f"{archive.location} holds {archive.kind!r}, which is not a model. {remedy}")
 
 
@@ -44,6 +43,4 @@ def _load_regression(archive: Archive) -> Any:
     for estimator in (MCPRegressor, MCPRegressorCV):
         if archive.kind == estimator._KIND:
             return estimator._from_archive(archive)
-    raise StoreError(
-        f"{archive.location} holds {archive.kind!r}, unknown to this release. Upgrade dist-escape."
-    )
+    raise StoreError(f"{archive.location} holds {archive.kind!r}, a newer kind. Upgrade dist-escape.")

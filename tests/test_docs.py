@@ -1,5 +1,6 @@
 """Every example in the manual runs: the Python blocks of a page in order, and its `console` commands."""
 
+import doctest
 import os
 import re
 import subprocess
@@ -52,4 +53,22 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name_and_command():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    assert [name for name in [*de.__all__, *main.list_commands(None)] if f"`{name}" not in reference] == []
+    listed = set(re.findall(r"`(\w+)[`( ]", reference))
+    assert {*de.__all__, *main.list_commands(None)} - listed == set()
+
+
+def test_the_files_that_the_manual_names_exist():
+    named = {name for page in PAGES for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text())}
+    assert named
+    assert [
+        name for name in named if not any(ROOT.glob(f"dist_escape/**/{name}")) and not (ROOT / name).exists()
+    ] == []
+
+
+def test_docstring_examples():
+    runner = doctest.DocTestRunner()
+    for name in de.__all__:
+        for test in doctest.DocTestFinder().find(getattr(de, name), name, globs={name: getattr(de, name)}):
+            runner.run(test)
+    assert runner.tries > 0
+    assert runner.failures == 0

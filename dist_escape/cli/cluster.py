@@ -178,7 +178,5 @@ def _address_in(scheduler_file: str, deadline: float, timeout: float) -> str:
         with suppress(FileNotFoundError, ValueError, KeyError, TypeError), open(scheduler_file) as file:
             return str(json.load(file)["address"])
         if time.monotonic() > deadline:
-            raise ClusterOutage(
-                f"No scheduler wrote {scheduler_file} within {timeout:g} s. Check that it runs."
-            )
+            raise ClusterOutage(f"No scheduler wrote {scheduler_file} within {timeout:g} s. Check its log.")
         time.sleep(_POLL_SECONDS)

@@ -32,9 +32,7 @@ def _contents(path: str, archive: Any) -> dict[str, Any]:
     import dist_escape as de
 
     if "identity" in archive.metadata:
-        progress = {
-            name: archive.metadata[name] for name in ("sweeps", "objective") if name in archive.metadata
-        }
+        progress = {key: archive.metadata[key] for key in ("sweeps", "objective") if key in archive.metadata}
         return {**progress, **archive.metadata["identity"]}
     opened = de.open_ratings(path) if archive.kind == "ratings" else de.load(path)
     return dict(opened.describe()) if hasattr(opened, "describe") else {"model": repr(opened)}

@@ -79,9 +79,8 @@ def main() -> None:
     """Matrix factorization and MC+ regression on Dask, with searches that escape poor minima."""
     handler = _StandardError()
     # Batch logs are read later, so their lines carry the time.
-    handler.setFormatter(
-        logging.Formatter("%(message)s" if sys.stderr.isatty() else "%(asctime)s %(message)s")
-    )
+    time = "" if sys.stderr.isatty() else "%(asctime)s "
+    handler.setFormatter(logging.Formatter(f"{time}%(message)s"))
     logger = logging.getLogger("dist_escape")
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)

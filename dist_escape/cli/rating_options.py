@@ -73,13 +73,10 @@ def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel | Non
     from dist_escape.core.progress import logger
     from dist_escape.ratings.dataset import Ratings
 
-    ratings = Ratings(
-        reader_for(reading, model).ratings(source, None, reading["duplicates"], reading["shards"])
-    )
+    reader = reader_for(reading, model)
+    ratings = Ratings(reader.ratings(source, None, reading["duplicates"], reading["shards"]))
     facts = ratings.describe()
-    logger.info(
-        "%s", f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items"
-    )
+    logger.info(f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items")
     if "source" in facts:
         columns = ", ".join(f"{role}={name!r}" for role, name in facts["columns"].items())
         rows = f"{facts['repeats']:,} repeats, {facts['rows_skipped']:,} rows skipped"

@@ -10,9 +10,7 @@ from dist_escape.cli.rating_options import column_options, rating_options, read_
 from dist_escape.errors import InputError
 
 _count_option = click.option("-n", "--top", "n", type=click.IntRange(min=1), default=10, show_default=True)
-_exclude_option = click.option(
-    "--exclude", metavar="RATINGS", help="Leave out the pairs in this file or store."
-)
+_exclude_option = click.option("--exclude", metavar="RATINGS", help="Leave out the pairs of a file or store.")
 _output_options = stacked(
     click.option("--out", metavar="FILE", help="A .csv or .parquet file. Default: CSV on standard output."),
     overwrite_option,
@@ -25,9 +23,7 @@ def load_factorization(path: str) -> Any:
 
     model = de.load(path)
     if not isinstance(model, FactorModel):
-        raise InputError(
-            f"That model is a {type(model).__name__}. This command needs one from `fit` or `tune`."
-        )
+        raise InputError(f"That model is a {type(model).__name__}. Give one from `fit` or `tune`.")
     return model
 
 
@@ -60,9 +56,8 @@ def evaluate(
     test = read_ratings(ratings, reading, loaded)
     result = loaded.evaluate(test)
     if n:
-        result |= loaded.evaluate_ranking(
-            test, n, reader_for(reading, loaded).pair_set(exclude or None), threshold
-        )
+        seen = reader_for(reading, loaded).pair_set(exclude or None)
+        result |= loaded.evaluate_ranking(test, n, seen, threshold)
     emit(result, as_json)
 
 
@@ -75,7 +70,7 @@ def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading:
     """Predict a rating for each (user, item) row of a file."""
     import pandas as pd
 
-    from dist_escape.tables import write_table
+    from dist_escape.tables.writer import write_table
 
     loaded = load_factorization(model)
 
@@ -146,6 +141,6 @@ def recommend(
 @_output_options
 def similar(model: str, items: tuple[str, ...], n: int, out: str | None, overwrite: bool) -> None:
     """List the items most like the given ones."""
-    from dist_escape.tables import write_table
+    from dist_escape.tables.writer import write_table
 
     write_table([load_factorization(model).similar_items(list(items), n)], out, overwrite=overwrite)

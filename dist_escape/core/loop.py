@@ -68,9 +68,8 @@ class Loop(Generic[S]):
                 before = run.objective
                 self._record(run, search, proposal)
                 # A stand-in that gains little may have overshot: only a plain sweep shows a stall.
-                run.plain_sweep_due = run.objective == before or (
-                    self.tol > 0 and self._stalled(before, run.objective)
-                )
+                is_small = self.tol > 0 and self._stalled(before, run.objective)
+                run.plain_sweep_due = run.objective == before or is_small
                 return
         run.plain_sweep_due = False
         self._record(run, None, self.problem.sweep(run.state))

@@ -65,27 +65,20 @@ def minimize(
     named: dict[str, list[ScheduledSearch]] = {"auto": []}
     if isinstance(f, Problem):
         if not (blocks is None and solvers is None and directions is None):
-            raise InputError(
-                "blocks, solvers and directions describe a function. A Problem has its own sweep."
-            )
+            raise InputError("blocks, solvers and directions describe a function. A Problem sweeps itself.")
         problem, start = f, x0
     else:
         problem = _function_problem(f, x0, blocks, solvers)
         start, named = problem.start, named_searches(check_integer("sample_size", sample_size, 1), directions)
-    limits = (
-        check_integer("max_sweeps", max_sweeps, 1),
-        check_number("tol", tol, least=0),
-        check_seed(random_state),
-    )
+    limits = check_integer("max_sweeps", max_sweeps, 1), check_number("tol", tol, least=0)
+    seed = check_seed(random_state)
     searches, run = resolve_searches(escape, named), Run(start, problem.objective(start))
     if not math.isfinite(run.objective):
         raise InputError("The objective is not finite at x0. Start inside its domain.")
     with progress("sweep") as bar:
-        scale, observers = (
-            _SMALLEST_SCALE * abs(run.objective),
-            (Callback[Any](callback), SweepProgress[Any](bar)),
-        )
-        return _result(problem, Loop(problem, searches, *limits, scale, observers).finish(run))
+        scale = _SMALLEST_SCALE * abs(run.objective)
+        observers = Callback[Any](callback), SweepProgress[Any](bar)
+        return _result(problem, Loop(problem, searches, *limits, seed, scale, observers).finish(run))
 
 
 def _result(problem: Problem, run: Run) -> OptimizeResult:
@@ -131,15 +124,11 @@ def _partition(size: int, blocks: Sequence[Any] | None) -> list[np.ndarray]:
             for block in (variables if blocks is None else blocks)
         ]
     except (IndexError, TypeError):
-        raise InputError(
-            f"blocks must be a list of indices, slices or lists of indices below {size}."
-        ) from None
+        raise InputError(f"blocks must list indices, slices or lists of indices below {size}.") from None
     if not indices or not all(map(len, indices)):
         raise InputError("blocks holds an empty block, or none. Put each variable in exactly one block.")
     uses = np.bincount(np.concatenate(indices), minlength=size)
     if (uses != 1).any():
         variable = int(np.argmax(uses != 1))
-        raise InputError(
-            f"Variable {variable} is in {uses[variable]} blocks. Put each variable in exactly one."
-        )
+        raise InputError(f"Variable {variable} is in {uses[variable]} blocks. Put each in exactly one.")
     return indices

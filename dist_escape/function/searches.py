@@ -21,10 +21,8 @@ _CURVATURE_STEP = 1e-3
 
 
 def named_searches(sample_size: int, directions: Directions) -> dict[str, list[ScheduledSearch]]:
-    greedy, random = (
-        JointBlockSearch("greedy", sample_size),
-        JointBlockSearch("random", sample_size, rounds=3),
-    )
+    greedy = JointBlockSearch("greedy", sample_size)
+    random = JointBlockSearch("random", sample_size, rounds=3)
     named: dict[str, list[ScheduledSearch]] = {
         "auto": [LineSearch(), BlockScaling(), greedy, random],
         "scaling": [BlockScaling()],
@@ -83,9 +81,8 @@ class JointBlockSearch(ScheduledSearch[Point]):
         if self.name == "greedy":
             candidates = _greedy_directions(problem, state, chosen, rng)
         else:
-            candidates = [
-                rng.standard_normal(len(state.x)) if self.given is None else self._given(state.x, rng)
-            ]
+            is_random = self.given is None
+            candidates = [rng.standard_normal(len(state.x)) if is_random else self._given(state.x, rng)]
         return lowest(_search_along(problem, state, blocks, directions, rng) for directions in candidates)
 
     def _given(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -142,15 +139,10 @@ def _search_along(
     lines = [basis.T @ directions, *rng.standard_normal((_RANDOM_LINES, len(moving)))]
     if len(moving) <= _LARGEST_HESSIAN:
         lines.append(_least_curved(value_at, len(moving), _scale(state)))
-    probes = [
-        _scale(state) * distance * line / np.linalg.norm(line) for line in lines for distance in _DISTANCES
-    ]
+    probes = [_scale(state) * far * line / np.linalg.norm(line) for line in lines for far in _DISTANCES]
     # The far start may roll into another basin even where no probe is lower than here.
-    starts = [
-        np.zeros(len(moving)),
-        min(probes, key=value_at),
-        _scale(state) * rng.standard_normal(len(moving)),
-    ]
+    far_start = _scale(state) * rng.standard_normal(len(moving))
+    starts = [np.zeros(len(moving)), min(probes, key=value_at), far_start]
     return problem.search_subspace(state, lambda steps: state.x + basis @ steps, starts)
 
 

@@ -70,14 +70,12 @@ class Emitter:
         self.builder.store(value, self.builder.bitcast(pointer, self.vector.as_pointer()), align=4)
 
     def shuffle(self, first: ir.Value, second: ir.Value, picks: list[int]) -> ir.Value:
-        return self.builder.shuffle_vector(
-            first, second, ir.Constant(ir.VectorType(INT32, self.lanes), picks)
-        )
+        order = ir.Constant(ir.VectorType(INT32, self.lanes), picks)
+        return self.builder.shuffle_vector(first, second, order)
 
     def splat(self, scalar: ir.Value) -> ir.Value:
-        return self.shuffle(
-            self.builder.insert_element(self.zero, scalar, INT32(0)), self.zero, [0] * self.lanes
-        )
+        first = self.builder.insert_element(self.zero, scalar, INT32(0))
+        return self.shuffle(first, self.zero, [0] * self.lanes)
 
     def call(self, name: str, *operands: ir.Value) -> ir.Value:
         suffix = f"v{self.lanes}{self.vector.element.intrinsic_name}"
@@ -97,9 +95,7 @@ class Emitter:
         byte_pointer = ir.IntType(8).as_pointer()
         signature = ir.FunctionType(ir.VoidType(), [byte_pointer, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(
-            function, [self.builder.bitcast(pointer, byte_pointer), INT32(0), INT32(2), INT32(1)]
-        )
+        self.builder.call(function, [self.builder.bitcast(pointer, byte_pointer), *map(INT32, (0, 2, 1))])
 
 
 def emitting(scalar: types.Type, emit: Callable[..., ir.Value | None], lanes: int = 0) -> Generator:

@@ -68,9 +68,7 @@ class Ratings:
     def to_frame(self) -> pd.DataFrame:
         """All ratings as columns user, item and rating, sorted by user and then item."""
         needed = self.n_ratings * _FRAME_BYTES_PER_RATING
-        require_memory(
-            needed, local_memory(), f"A frame of {self.n_ratings:,} ratings", "Take a split of them."
-        )
+        require_memory(needed, local_memory(), f"A frame of {self.n_ratings:,} ratings", "Split them first.")
         users, items = self._sharded.sides
         shards = [source.load() for source in users.sources]
         return pd.DataFrame(

@@ -70,9 +70,8 @@ class IdTable:
         rows = self._find_exactly(asked)
         missed = np.flatnonzero(rows < 0)
         if len(missed) and self._unpadded is not None:
-            rows[missed] = self._unpadded._find_exactly(
-                _without_trailing_zeros(asked.take(missed).cast(_TEXT))
-            )
+            unpadded = _without_trailing_zeros(asked.take(missed).cast(_TEXT))
+            rows[missed] = self._unpadded._find_exactly(unpadded)
         elif len(missed) and asked.type == _TEXT and pc.any(pc.match_substring(asked, ".0")).as_py():
             rows[missed] = self._find_exactly(_without_zero_fraction(asked.take(missed)))
         return rows
@@ -118,9 +117,8 @@ class IdTable:
     def _text(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets and bytes. Always read-only, or numba would compile once for each combination."""
         _, offsets, text = (memoryview(buffer or b"").toreadonly() for buffer in self.values.buffers())
-        return np.frombuffer(offsets, np.int64, len(self) + 1, 8 * self.values.offset), np.frombuffer(
-            text, np.uint8
-        )
+        starts = np.frombuffer(offsets, np.int64, len(self) + 1, 8 * self.values.offset)
+        return starts, np.frombuffer(text, np.uint8)
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         """The stored form: integers, or UTF-8 bytes with offsets."""
@@ -184,9 +182,8 @@ def _integers_among(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     plain = pc.match_substring_regex(ids, _PLAIN_INTEGER)
     # Nineteen digits may pass the end of int64. Text of one length compares as its number does.
     digits = pc.utf8_ltrim(ids, "-")
-    fits = pc.or_(
-        pc.less(pc.binary_length(digits), 19), pc.less_equal(digits, pa.scalar(str(2**63 - 1), _TEXT))
-    )
+    largest = pa.scalar(str(2**63 - 1), _TEXT)
+    fits = pc.or_(pc.less(pc.binary_length(digits), 19), pc.less_equal(digits, largest))
     usable = pc.and_(plain, fits)
     numbers = pc.if_else(usable, ids, pa.scalar("0", _TEXT)).cast(pa.int64())
     return numbers.to_numpy(), usable.to_numpy(zero_copy_only=False)
@@ -194,9 +191,7 @@ def _integers_among(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def sorted_tally(ids: pa.Array, counts: np.ndarray) -> tuple[pa.Table, np.ndarray]:
     """A table of (id, count) in increasing order of id, and the row in it of each of the distinct `ids`."""
-    order = (
-        pc.sort_indices(ids).to_numpy() if ids.type == _TEXT else np.argsort(ids.to_numpy(), kind="stable")
-    )
+    order = pc.sort_indices(ids).to_numpy() if ids.type == _TEXT else ids.to_numpy().argsort(kind="stable")
     rows = np.empty(len(ids), np.uint32)
     rows[order] = np.arange(len(ids), dtype=np.uint32)
     return pa.table({"id": ids.take(order), "count": counts[order]}), rows

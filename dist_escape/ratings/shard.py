@@ -42,9 +42,7 @@ class Shard:
 
     def rows(self) -> np.ndarray:
         """The row of each rating."""
-        return np.repeat(
-            np.arange(self.first_row, self.first_row + self.n_rows, dtype=np.uint32), self.counts
-        )
+        return np.arange(self.first_row, self.first_row + self.n_rows, dtype=np.uint32).repeat(self.counts)
 
     def between(self, start: int, stop: int) -> "Shard":
         """The part that lies in rows [start, stop), without a copy."""

@@ -15,9 +15,7 @@ from dist_escape.storage.schema import Schema
 
 KIND = "ratings"
 VERSION = 1
-_STATISTICS = Schema(
-    count="count", mean="mean", variance="variance", lowest="lowest", highest="highest", content="content"
-)
+_STATISTICS = Schema("count mean variance lowest highest content")
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class StoredShard:
 
     def load(self) -> Shard:
         indptr, columns, values = (
-            self.archive.read(self.prefix + part) for part in ("indptr", "columns", "values")
+            self.archive.read(self.prefix + x) for x in ("indptr", "columns", "values")
         )
         values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
         return Shard(self.first_row, indptr, columns.astype(np.uint32, copy=False), values)
@@ -57,32 +55,24 @@ def commit_store(
         bounds[name] = side.bounds.tolist()
     statistics = _STATISTICS.write(ratings.statistics)
     archive = stage.commit({"bounds": bounds, "statistics": statistics, "report": ratings.report}, records)
-    sides = [
-        replace(side, sources=_stored_shards(archive, index)) for index, side in enumerate(ratings.sides)
-    ]
+    sides = [replace(side, sources=_stored_shards(archive, k)) for k, side in enumerate(ratings.sides)]
     return replace(ratings, sides=sides, archive=archive)
 
 
 def read_store(archive: Archive) -> ShardedRatings:
     saved, sides = archive.require(KIND, VERSION).metadata, []
     for side, name in enumerate(SIDE_NAMES):
-        ids, counts = (
-            IdTable.read(f"{name}_ids", archive.records, archive.read),
-            archive.read(f"{name}_counts"),
-        )
+        ids = IdTable.read(f"{name}_ids", archive.records, archive.read)
+        counts = archive.read(f"{name}_counts")
         sides.append(Side(ids, counts, np.array(saved["bounds"][name]), _stored_shards(archive, side)))
-    return ShardedRatings(
-        sides, Statistics(**_STATISTICS.read(saved["statistics"])), saved["report"], archive
-    )
+    statistics = Statistics(**_STATISTICS.read(saved["statistics"]))
+    return ShardedRatings(sides, statistics, saved["report"], archive)
 
 
 def _stored_shards(archive: Archive, side: int) -> list[StoredShard]:
     starts = archive.metadata["bounds"][SIDE_NAMES[side]][:-1]
     prefixes = [_prefix(side, index) for index in range(len(starts))]
-    return [
-        StoredShard(archive.only(prefix), prefix, start)
-        for prefix, start in zip(prefixes, starts, strict=True)
-    ]
+    return [StoredShard(archive.only(p), p, start) for p, start in zip(prefixes, starts, strict=True)]
 
 
 def _prefix(side: int, index: int) -> str:

@@ -89,9 +89,8 @@ class _SubsetShard:
     def _filter(self, shard: Shard) -> Shard:
         keep = self.rule.keep(shard, self.side)
         counts = kept_per_row(shard.indptr, keep)
-        return Shard(
-            0, offsets_of(counts[counts > 0]), self.columns.renumber(shard.columns[keep]), shard.values[keep]
-        )
+        columns = self.columns.renumber(shard.columns[keep])
+        return Shard(0, offsets_of(counts[counts > 0]), columns, shard.values[keep])
 
 
 def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side], Statistics]:

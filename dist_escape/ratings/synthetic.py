@@ -68,9 +68,8 @@ def synthetic_ratings(
     marker.write_bytes(b"")
     try:
         with progress("generating", plan.n_files) as bar:
-            Blocks.of(range(plan.n_files)).map(_write_file, plan, Witness(folder, marker)).compute(
-                bar.advance
-            )
+            files = Blocks.of(range(plan.n_files))
+            files.map(_write_file, plan, Witness(folder, marker)).compute(bar.advance)
     except BaseException:
         folder.remove()
         raise
@@ -97,9 +96,7 @@ def _write_file(file: int, plan: _Population, witness: Witness) -> None:
     witness.require_on_worker()
     rng = np.random.default_rng([plan.seed, 1, file])
     users, items = np.divmod(rng.permutation(_pairs(file, plan, rng)), plan.n_items)
-    stars = np.clip(
-        np.rint(_planted(users, items, plan) + plan.noise * rng.standard_normal(len(users))), 1, 5
-    )
+    stars = np.rint(_planted(users, items, plan) + plan.noise * rng.standard_normal(len(users))).clip(1, 5)
     user_ids = pa.array(users)
     if plan.text_ids:
         user_ids = pc.binary_join_element_wise("user-", pc.utf8_lpad(user_ids.cast(pa.string()), 9, "0"), "")
@@ -138,9 +135,7 @@ def _planted(users: np.ndarray, items: np.ndarray, plan: _Population) -> np.ndar
     rng = np.random.default_rng([plan.seed, 0])
 
     def column() -> tuple[np.ndarray, np.ndarray]:
-        user_column, item_column = (
-            rng.standard_normal(size, np.float32) for size in (plan.n_users, plan.n_items)
-        )
+        user_column, item_column = (rng.standard_normal(n, np.float32) for n in (plan.n_users, plan.n_items))
         return user_column[users], item_column[items]
 
     values = _MEAN + _BIAS_SPREAD * np.add(*column())

@@ -58,9 +58,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], *, above: bool = False)
     # Set afterwards, because matplotlib drops labels that start with "_" and typesets those with "$".
     for text, (_, label) in zip(drawn.get_texts(), entries, strict=True):
         label = printable(label)
-        text.set(
-            text=label if len(label) <= 28 else f"{label[:16]}…{label[-11:]}", parse_math=False, usetex=False
-        )
+        short = label if len(label) <= 28 else f"{label[:16]}…{label[-11:]}"
+        text.set(text=short, parse_math=False, usetex=False)
 
 
 def mark_choice(ax: Axes, x: float, y: float) -> Any:

@@ -48,9 +48,7 @@ def draw_history(history: pd.DataFrame, ax: "Axes | None") -> Axes:
 
     if history["validation_rmse"].notna().any():
         right = ax.twinx()
-        (line,) = right.plot(
-            steps, history["validation_rmse"], color=_VALIDATION, linestyle="--", linewidth=1.4
-        )
+        (line,) = right.plot(steps, history["validation_rmse"], "--", color=_VALIDATION, linewidth=1.4)
         right.set_ylabel("validation RMSE", color=_VALIDATION)
         right.tick_params(axis="y", labelcolor=_VALIDATION)
         right.margins(y=0.15)  # or its flat end would lie on the objective's
@@ -67,10 +65,8 @@ def _magnify_the_end(ax: Axes, objective: np.ndarray) -> None:
         return
     lowest = finite.min()
     unit = max(span / 2000, 1e-7 * abs(lowest))
-    ax.set_yscale(
-        "function",
-        functions=(lambda y: np.arcsinh((y - lowest) / unit), lambda t: lowest + unit * np.sinh(t)),
-    )
+    functions = (lambda y: np.arcsinh((y - lowest) / unit), lambda t: lowest + unit * np.sinh(t))
+    ax.set_yscale("function", functions=functions)
     ax.set_ylim(lowest - 0.4 * unit, lowest + 1.4 * span)
     ticks = []
     for height in unit * np.sinh(np.linspace(0, math.asinh(span / unit), 6)):

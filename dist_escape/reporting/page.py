@@ -38,10 +38,7 @@ class Report:
 
 
 def render(report: Report, name: str) -> str:
-    figures = "".join(
-        f"<div><dt>{_text(label)}</dt><dd>{_text(value)}</dd></div>"
-        for label, value in report.figures.items()
-    )
+    figures = _definitions(report.figures)
     lines = [
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -65,13 +62,9 @@ def readable(value: object) -> str:
         return f"{int(value):,}"
     if isinstance(value, Real):
         number = float(value)
-        return (
-            "n/a"
-            if math.isnan(number)
-            else f"{number:,.0f}"
-            if 1e3 <= abs(number) < 1e15
-            else f"{number:.4g}"
-        )
+        if math.isnan(number):
+            return "n/a"
+        return f"{number:,.0f}" if 1e3 <= abs(number) < 1e15 else f"{number:.4g}"
     if isinstance(value, Mapping):
         return readable([f"{name}: {readable(entry)}" for name, entry in value.items()])
     if isinstance(value, list | tuple):
@@ -89,19 +82,18 @@ def _section(section: Section) -> str:
     if section.text:
         parts.append(f"<p>{_text(section.text)}</p>")
     if section.plot:
-        image = (
-            f'<img alt="Plot: {_text(section.title)}" src="data:image/svg+xml;base64,{_svg(section.plot)}">'
-        )
+        source = f"data:image/svg+xml;base64,{_svg(section.plot)}"
+        image = f'<img alt="Plot: {_text(section.title)}" src="{source}">'
         parts.append(f'<div class="wide">{image}</div>')
     if isinstance(section.table, pd.DataFrame):
         parts.append(_table(section.table))
     elif section.table:
-        pairs = (
-            f"<div><dt>{_text(name)}</dt><dd>{_text(value)}</dd></div>"
-            for name, value in section.table.items()
-        )
-        parts.append(f'<dl class="pairs">{"".join(pairs)}</dl>')
+        parts.append(f'<dl class="pairs">{_definitions(section.table)}</dl>')
     return "\n".join(["<section>", *parts, "</section>"])
+
+
+def _definitions(values: Mapping[str, object]) -> str:
+    return "".join(f"<div><dt>{_text(name)}</dt><dd>{_text(x)}</dd></div>" for name, x in values.items())
 
 
 def _table(frame: pd.DataFrame) -> str:

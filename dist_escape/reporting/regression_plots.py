@@ -49,11 +49,8 @@ def draw_cv(model: MCPRegressorCV, ax: "Axes | None") -> Axes:
     named = {g, *np.linspace(0, len(scores) - 1, _MOST_IN_LEGEND).round().astype(int)}
     entries: list[tuple[object, str]] = []
     for index, (gamma, curve) in enumerate(zip(surface.gammas, scores, strict=True)):
-        style = (
-            {"color": COLOURS[1], "linewidth": 2.2, "zorder": 3}
-            if index == g
-            else {"color": colours[index], "linewidth": 1}
-        )
+        highlight = {"color": COLOURS[1], "linewidth": 2.2, "zorder": 3}
+        style: dict = highlight if index == g else {"color": colours[index], "linewidth": 1}
         (line,) = ax.plot(surface.lambdas, curve, marker="." if len(curve) < 10 else "", **style)
         if index in named:
             entries.append((line, f"gamma {gamma_label(gamma)}"))
@@ -87,16 +84,13 @@ def draw_paths(surface: MCPSurface, g: int, chosen: Point | None, ax: "Axes | No
     ax.plot(lambdas, np.zeros(n), color=GREY, linewidth=0.6)
     entries = []
     for place, (index, colour) in enumerate(zip(named, COLOURS, strict=False)):
-        (line,) = ax.plot(
-            lambdas, paths[index], color=colour, marker="." if n < 10 else "", zorder=4 - place / 10
-        )
+        marker = "." if n < 10 else ""
+        (line,) = ax.plot(lambdas, paths[index], color=colour, marker=marker, zorder=4 - place / 10)
         entries.append((line, surface.feature_names[active[index]]))
     if len(others):
         # One line with gaps, because thousands of separate ones draw slowly.
         gapped = np.column_stack([paths[others], np.full(len(others), np.nan)]).ravel()
-        (line,) = ax.plot(
-            np.tile([*lambdas, np.nan], len(others)), gapped, color=GREY, linewidth=0.6, alpha=0.7
-        )
+        (line,) = ax.plot(np.tile([*lambdas, np.nan], len(others)), gapped, color=GREY, lw=0.6, alpha=0.7)
         entries.append((line, f"{len(others):,} more"))
     if chosen and chosen[0] == g:
         entries.append((ax.axvline(lambdas[chosen[1]], color=INK, linestyle=":"), "the model's lambda"))

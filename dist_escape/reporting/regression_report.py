@@ -40,12 +40,8 @@ def estimator_report(model: MCPModel, settings: Section) -> Report:
     surface, point = model.surface_, model.index_
     count = int(surface.n_nonzero[point])
     summary = f"{_data(surface)} The model keeps {count:,} of them."
-    figures = {
-        "lambda": model.lam_,
-        "gamma": gamma_label(model.gamma_),
-        "variables": count,
-        "training R²": 1 - surface.unexplained[point],
-    }
+    figures = {"lambda": model.lam_, "gamma": gamma_label(model.gamma_), "variables": count}
+    figures["training R²"] = 1 - surface.unexplained[point]
     warnings, sections = _convergence(surface), [_coefficients(model)]
     if not surface.converged[point]:
         warnings.append("The model's own point is one of those that did not converge.")
@@ -56,9 +52,8 @@ def estimator_report(model: MCPModel, settings: Section) -> Report:
         sections.append(Section("Choice of lambda and gamma", text, partial(plot_cv, model)))
         if 0 < point[1] == len(surface.lambdas) - 1:
             warnings.append("The chosen lambda is the smallest of the grid. A longer grid may do better.")
-    return Report(
-        "MC+ regression", summary, figures, [*sections, *_views(model, surface), settings], warnings
-    )
+    sections += [*_views(model, surface), settings]
+    return Report("MC+ regression", summary, figures, sections, warnings)
 
 
 def _data(surface: MCPSurface) -> str:
@@ -87,9 +82,8 @@ def _coefficients(model: MCPModel) -> Section:
     if len(active) > len(top):
         text += f" These are the {len(top)} largest of {len(active):,}; model.coefficients() gives all."
     names = [surface.feature_names[index] for index in top]
-    table = pd.DataFrame(
-        {"variable": names, "coefficient": model.coef_[top], "standardized": standardized[top]}
-    )
+    columns = {"variable": names, "coefficient": model.coef_[top], "standardized": standardized[top]}
+    table = pd.DataFrame(columns)
     return Section("Coefficients", text, table=table)
 
 

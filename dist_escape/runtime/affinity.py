@@ -28,10 +28,8 @@ def affinity(client: "Client", keys: Iterable[tuple[str, int]]) -> dict[str, Any
 def _slots(client: Callable[[], Any], _period: int) -> list[str]:
     """Each worker's address once per thread, dealt out in turns."""
     threads = client().nthreads().items()
-    return [
-        address
-        for _, address in sorted((turn, address) for address, count in threads for turn in range(count))
-    ]
+    slots = sorted((turn, address) for address, count in threads for turn in range(count))
+    return [address for _, address in slots]
 
 
 @contextmanager
@@ -67,9 +65,7 @@ def _drop(owner: str, dask_scheduler: "Scheduler") -> None:
 
 
 def _without_preference(tasks: Iterable[Any], owner: str) -> list[Any]:
-    own = [
-        task for task in tasks if task.worker_restrictions and (task.annotations or {}).get(_OWNER) == owner
-    ]
+    own = [t for t in tasks if t.worker_restrictions and (t.annotations or {}).get(_OWNER) == owner]
     for task in own:
         task.worker_restrictions = None
     return [task.key for task in own]

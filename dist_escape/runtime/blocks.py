@@ -65,9 +65,7 @@ class Blocks(Generic[T]):
         for index, arguments in enumerate(calls):
             inputs = [argument for argument in arguments if isinstance(argument, Broadcast)]
             parents.update({id(each.graph): each.graph for each in inputs})
-            tasks[name, index] = Task(
-                (name, index), _Call(function, arguments), *(each.node for each in inputs)
-            )
+            tasks[name, index] = Task((name, index), _Call(function, arguments), *(x.node for x in inputs))
         return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
 
     @staticmethod
@@ -119,11 +117,8 @@ class Blocks(Generic[T]):
             dtype=object,
             meta=_META,
         )
-        return Blocks(
-            mapped.name,
-            self.size,
-            _merged([*(each.graph for each in inputs), mapped.dask.layers[mapped.name]]),
-        )
+        graphs = [*(each.graph for each in inputs), mapped.dask.layers[mapped.name]]
+        return Blocks(mapped.name, self.size, _merged(graphs))
 
     def reduce(self, combine: Callable[[list[Any]], T], width: int = 2) -> "Blocks[T]":
         """One block, by a fixed tree, so that rounding grows slowly and does not depend on the order of tasks."""

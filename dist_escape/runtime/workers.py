@@ -99,9 +99,8 @@ def check_worker_versions() -> None:
         except ImportError:
             return "none"
 
-    _require_same_version(
-        dist_escape.__version__, "the scheduler", client.run_on_scheduler(installed_version)
-    )
+    on_scheduler = client.run_on_scheduler(installed_version)
+    _require_same_version(dist_escape.__version__, "the scheduler", on_scheduler)
     # A worker that dies meanwhile is no reason to stop.
     for address, version in client.run(installed_version, on_error="ignore").items():
         _require_same_version(dist_escape.__version__, f"worker {address}", version)

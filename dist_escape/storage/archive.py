@@ -114,9 +114,7 @@ class Stage:
     def _require_whole(self, records: dict[str, Record]) -> None:
         sizes = self.folder.file_sizes()
         if _GROUP_FILE not in sizes:
-            raise StoreError(
-                f"Another process wrote to {self.location} meanwhile. Give each job its own path."
-            )
+            raise StoreError(f"Another process wrote to {self.location} meanwhile. Give each its own path.")
         for name, record in records.items():
             for file in files_of(record):
                 if not sizes.get(f"{name}/{file}"):
@@ -189,9 +187,7 @@ def open_archive(location: Location) -> Archive:
     if archive := find_archive(location):
         return archive
     if is_unfinished(location):
-        raise StoreError(
-            f"{location} is incomplete: writing it was interrupted or still goes on. Write it again."
-        )
+        raise StoreError(f"{location} is incomplete: writing it stopped or still goes on. Write it again.")
     if location.exists():
         raise StoreError(f"{location} was not written by dist-escape. Check the path.")
     raise StoreError(f"{location} does not exist. Check the path.")

@@ -109,12 +109,8 @@ class Location:
         is_absent = status in (404, 410) if status else not (self.is_on_the_web and cause is not error)
         if isinstance(error, FileNotFoundError | NotADirectoryError) and is_absent and verb != "write":
             return FileNotFoundError(f"{self} does not exist. Check the path.")
-        remedy = (
-            "Check the path and its permissions."
-            if self.is_local
-            else "Check the address and the credentials."
-        )
-        return StorageError(f"{what} {remedy}")
+        remedy = "path and its permissions" if self.is_local else "address and the credentials"
+        return StorageError(f"{what} Check the {remedy}.")
 
     def _reason(self, error: BaseException) -> str:
         if self.is_on_the_web and (status := http_status(error)):
@@ -142,9 +138,8 @@ class Location:
             entries = {entry["name"]: entry["type"] for entry in filesystem.ls(path, detail=True)}
             # The console of an object store marks a new folder with an empty object of the folder's name.
             entries.pop(f"{path}/", None)
-            return [
-                n.rstrip("/").rpartition("/")[2] for n, kind in entries.items() if n != path or kind == "file"
-            ]
+            inside = (name for name, kind in entries.items() if name != path or kind == "file")
+            return [name.rstrip("/").rpartition("/")[2] for name in inside]
 
         with suppress(FileNotFoundError):
             return self._do("list", names)

@@ -19,14 +19,8 @@ T = TypeVar("T")
 _DEFAULT_SECONDS = "45"
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.2, 5.0
 _PASSING_STATUSES = {408, 425, 429, 500, 502, 503, 504}
-_PASSING_ERRNOS = {
-    errno.EAGAIN,
-    errno.EBUSY,
-    errno.ESTALE,
-    errno.ENETDOWN,
-    errno.ENETUNREACH,
-    errno.EHOSTUNREACH,
-}
+_NETWORK_ERRNOS = {errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH}
+_PASSING_ERRNOS = {errno.EAGAIN, errno.EBUSY, errno.ESTALE, *_NETWORK_ERRNOS}
 # Of aiohttp and botocore, which need not be installed.
 _PASSING_CLASSES = {"ClientConnectionError", "ClientPayloadError", "ConnectionError", "HTTPClientError"}
 _enabled = ContextVar("retries", default=True)

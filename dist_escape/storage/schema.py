@@ -5,14 +5,14 @@ from typing import Any
 
 
 class Schema:
-    """Made as `Schema(stored_key="attribute", ...)`. The keys are part of a format, and never change."""
+    """`keys` are part of a format, and never change. Where an attribute has another name, give `key="name"`."""
 
-    def __init__(self, **attributes: str) -> None:
-        self.attributes = attributes
+    def __init__(self, keys: str, **renamed: str) -> None:
+        self._attributes = {key: key for key in keys.split()} | renamed
 
     def write(self, record: object) -> dict[str, Any]:
-        return {key: getattr(record, attribute) for key, attribute in self.attributes.items()}
+        return {key: getattr(record, attribute) for key, attribute in self._attributes.items()}
 
     def read(self, stored: Mapping[str, Any]) -> dict[str, Any]:
         """The keyword arguments that make the record again."""
-        return {attribute: stored[key] for key, attribute in self.attributes.items()}
+        return {attribute: stored[key] for key, attribute in self._attributes.items()}

@@ -50,9 +50,7 @@ def _secret_options(options: Mapping[str, Any]) -> Iterator[str]:
 def protocols(url: str) -> list[str]:
     """Of each link in a chain such as zip://a.csv::s3://bucket/b.zip. The last one holds the bytes."""
     *wrappers, last = url.split("::")
-    return [link.partition("://")[0] for link in wrappers] + [
-        last.partition("://")[0] if "://" in last else "file"
-    ]
+    return [link.partition("://")[0] for link in (*wrappers, last if "://" in last else "file")]
 
 
 def without_cache(url: str) -> str:
@@ -78,9 +76,8 @@ def options_for(url: str, given: Mapping[str, Any]) -> dict[str, Any]:
     if last in WEB:
         own = _with_timeouts(_web_options(flat) | named.get("http", {}) | named.get("https", {}))
     elif last in ("s3", "s3a"):
-        own = {name: value for name, value in flat.items() if name not in _REQUEST_OPTIONS} | named.get(
-            last, {}
-        )
+        own = {name: value for name, value in flat.items() if name not in _REQUEST_OPTIONS}
+        own |= named.get(last, {})
     else:
         own = flat | named.get(last, {})
     if not wrappers:

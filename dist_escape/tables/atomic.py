@@ -66,6 +66,4 @@ def _publish(draft: Location, location: Location, overwrite: bool) -> None:
 
 
 def _in_the_way(location: Location) -> StoreError:
-    return StoreError(
-        f"{location} exists. Choose another name, or replace it with overwrite=True (--overwrite)."
-    )
+    return StoreError(f"{location} exists. Choose another name, or use overwrite=True (--overwrite).")

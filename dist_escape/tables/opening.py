@@ -104,17 +104,15 @@ def _without_companions(found: dict[InputFile, Any], sought: Sought) -> list[Tab
     remedy = "To choose yourself, name the files and not their folder."
     if len(alike) < len(others):
         if alike or unread:
-            warn(
-                f"{first.name} is read, but not {listed([base_name(f.path) for f in alike + unread])}. {remedy}"
-            )
+            names = listed([base_name(file.path) for file in alike + unread])
+            warn(f"{first.name} is read, but not {names}. {remedy}")
         first.traits.append(f"without {listed([base_name(file.path) for file in others])}")
         return list(main.values())
     if type(first) is not ParquetTable and all(type(table) is ParquetTable for table in others.values()):
         warn(f"The Parquet files beside {first.name} are read, and not that file. {remedy}")
         return list(others.values())
-    warn(
-        f"{listed([base_name(file.path) for file in alike])} will be read together with {first.name}. {remedy}"
-    )
+    names = listed([base_name(file.path) for file in alike])
+    warn(f"{names} will be read together with {first.name}. {remedy}")
     return list(found.values())
 
 

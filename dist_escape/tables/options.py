@@ -51,11 +51,8 @@ class ReadOptions:
         if isinstance(self.delimiter, str):
             object.__setattr__(self, "delimiter", _DELIMITER_NAMES.get(self.delimiter, self.delimiter))
         self._require("format", self.format in FORMATS, "'csv', 'jsonl' or 'parquet'")
-        self._require(
-            "delimiter",
-            _is_delimiter(self.delimiter),
-            "punctuation such as ';' or '::', or one of comma, semicolon, tab, pipe and space",
-        )
+        delimiters = "punctuation such as ';' or '::', or one of comma, semicolon, tab, pipe and space"
+        self._require("delimiter", _is_delimiter(self.delimiter), delimiters)
         self._require("encoding", _is_encoding(self.encoding), "a text encoding such as 'cp1252'")
         self._require("decimal", self.decimal in (".", ","), "'.' or ','")
         self._require("header", isinstance(self.header, bool), "True or False")

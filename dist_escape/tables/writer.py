@@ -84,9 +84,8 @@ def _write_text(tables: Iterator[pa.Table], write: Callable[[bytes], object], de
         if index == 0:
             header = io.StringIO()
             names = _defused(pa.array(table.column_names, pa.string())).to_pylist()
-            style: Any = (
-                csv.QUOTE_ALL if any(";" in name or "\r" in name for name in names) else csv.QUOTE_MINIMAL
-            )
+            is_odd = any(";" in name or "\r" in name for name in names)
+            style: Any = csv.QUOTE_ALL if is_odd else csv.QUOTE_MINIMAL
             csv.writer(header, delimiter=delimiter, lineterminator="\n", quoting=style).writerow(names)
             write(header.getvalue().encode())
         columns = [_defused(cells) if is_text(cells) else cells for cells in table.columns]

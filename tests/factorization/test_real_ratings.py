@@ -43,14 +43,18 @@ def test_auto_needs_a_third_of_the_sweeps(benchmark_split):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_automatic_lam_is_within_a_percent_of_the_best_on_a_grid(data_dir, name):
+    """On splits that did not shape the rule. A small test set has a best lam of its own, so it gets many."""
     frame = de.ingest(data_dir / "ratings" / name).to_frame()
+    seeds = range(10, 20 if len(frame) < 10_000 else 11)
 
     def error(scale, lam):
-        train, test = de.ingest(frame.assign(rating=scale * frame["rating"])).split(0.1)
-        return de.MatrixFactorization(lam=lam).fit(train).evaluate(test)["rmse"] / scale
+        ratings = de.ingest(frame.assign(rating=scale * frame["rating"]))
+        splits = (ratings.split(0.1, seed) for seed in seeds)
+        return (
+            np.mean([de.MatrixFactorization(lam=lam).fit(a).evaluate(b)["rmse"] for a, b in splits]) / scale
+        )
 
-    best = min(
-        error(1, multiple * frame["rating"].std()) for multiple in (0.1, 0.2, 0.4, 0.7, 1.0, 1.3, 1.8, 3.0)
-    )
+    multiples = (0.1, 0.2, 0.4, 0.7, 1.0, 1.3, 1.8, 3.0)
+    best = min(error(1, multiple * frame["rating"].std()) for multiple in multiples)
     assert error(1, "auto") <= 1.01 * best
     assert error(20, "auto") <= 1.01 * best

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from dist_escape.errors import InputError
-from dist_escape.tables import ReadOptions, read_numeric_table
+from dist_escape.tables.numeric import read_numeric_table
+from dist_escape.tables.options import ReadOptions
 
 FRAME = pd.DataFrame(
     {"y": [1.5, -2, 0.1, 7, 8], "dose mg": [1234.5, 2, 3, 5, 1], "größe": [1e-7, 0, 9, 4, 2]}

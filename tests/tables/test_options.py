@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from dist_escape.cli.read_options import read_options
 from dist_escape.errors import InputError
-from dist_escape.tables import ReadOptions
+from dist_escape.tables.options import ReadOptions
 
 
 @pytest.mark.parametrize(

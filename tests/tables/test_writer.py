@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from dist_escape.errors import InputError
-from dist_escape.tables import write_table
+from dist_escape.tables.writer import write_table
 
 IDS = ["=1+1", "+x", "-2+3", "@sum", " =1", "-5", "007", 'a,"b"\nc', "<script>", "x;=1", "é"]
 FRAME = pd.DataFrame({"=name": IDS, "number": -(2**60) - 1, "score": -0.1})

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,6 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from dist_escape.checks import check_integer, check_number
-from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.stored import save_model
 from dist_escape.factorization.engine.fitted import FitResult, Fitted
@@ -27,7 +26,8 @@ from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.redaction import RedactingEstimator
-from dist_escape.tables import ReadOptions, write_table
+from dist_escape.tables.options import ReadOptions
+from dist_escape.tables.writer import write_table
 
 
 class _NotFitted(NotFittedError, InputError):
@@ -68,9 +68,7 @@ class FactorModel(RegressorMixin, RedactingEstimator):
     @property
     def history_(self) -> pd.DataFrame:
         """A row per step, with the fields of `Step`."""
-        frame = pd.DataFrame(
-            map(asdict, self._outcome.history), columns=[field.name for field in fields(Step)]
-        )
+        frame = pd.DataFrame(map(asdict, self._outcome.history))
         return frame.astype({"validation_rmse": float, "validation_mae": float})
 
     @property
@@ -171,9 +169,8 @@ class FactorModel(RegressorMixin, RedactingEstimator):
     ) -> None:
         """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded."""
         frames = self._recommendations(users, n, exclude)
-        write_table(
-            frames, path, overwrite=overwrite, storage_options=storage_options or self.storage_options
-        )
+        options = storage_options or self.storage_options
+        write_table(frames, path, overwrite=overwrite, storage_options=options)
 
     def evaluate_ranking(
         self,
@@ -185,9 +182,7 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         """{"precision", "recall", "ndcg", "n_users"} at `n`. Test ratings from `threshold` up are relevant."""
         threshold = None if threshold is None else check_number("threshold", threshold)
         reader, n = self._reader(), check_integer("n", n, 1)
-        return ranking.ranking_metrics(
-            self._fitted, reader.ratings(test), n, reader.pair_set(exclude), threshold
-        )
+        return ranking.metrics(self._fitted, reader.ratings(test), n, reader.pair_set(exclude), threshold)
 
     def similar_items(self, items: IdsLike, n: int = 10) -> pd.DataFrame:
         """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank."""
@@ -212,9 +207,7 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         fitted, training = self._fitted, self._reader().ratings(ratings)
         pairs = list(zip(fitted.sides, training.sides, strict=True))
         if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
-            raise InputError(
-                "These ratings have other users or items than the model. Give its training ratings."
-            )
+            raise InputError("The model has other users or items than these. Give its training ratings.")
         problem = Factorization(place_shards(training, self.rank_, fitted.sides[USERS].dtype), fitted.model)
         users, items = (side.blocks(layout.bounds) for side, layout in pairs)
         return optimality_gap(problem, (users, items))
@@ -235,9 +228,7 @@ class FactorModel(RegressorMixin, RedactingEstimator):
     ) -> Iterator[pd.DataFrame]:
         asked = None if users is None else self._reader().ids(users, USERS)
         n, seen = check_integer("n", n, 1), self._reader().pair_set(exclude, asked)
-        return ranking.recommendations(
-            self._fitted, self._fitted.sides[USERS].ids if asked is None else asked, n, seen
-        )
+        return ranking.recommendations(self._fitted, asked, n, seen)
 
     def _reader(self, given: dict[str, Any] | None = None) -> ArgumentReader:
         columns = self._outcome.training.get("columns", {})

@@ -134,10 +134,8 @@ def _cross_validate(
 
     def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
         train, test = ratings.split(settings.seed, fold / folds, (fold + 1) / folds)
-        exchange, scorer = (
-            place_shards(train, settings.rank, settings.dtype, at_once),
-            Scorer(test, train.ids),
-        )
+        exchange = place_shards(train, settings.rank, settings.dtype, at_once)
+        scorer = Scorer(test, train.ids)
         rows: list[dict[str, Any]] = []
         for rank in ranks:
             fitted = None

@@ -19,11 +19,9 @@ from dist_escape.storage.schema import Schema
 
 KIND = "factorization"
 VERSION = 1
-_TERMS = Schema(
-    penalty="penalty", lam="lam", lam_bias="lam_bias", mean="mean", users_per_item="users_per_item"
-)
-_OUTPUT = Schema(offset="mean", rating_mean="rating_mean", rating_range="rating_range")
-_RESULT = Schema(objective="objective", sweeps="sweeps", stop_reason="stop_reason", training="training")
+_TERMS = Schema("penalty lam lam_bias mean users_per_item")
+_OUTPUT = Schema("rating_mean rating_range", offset="mean")
+_RESULT = Schema("objective sweeps stop_reason training")
 
 
 def save_model(
@@ -57,9 +55,8 @@ def read_result(archive: Archive) -> FitResult:
         for name, bounds in zip(SIDE_NAMES, saved["bounds"], strict=True)
     ]
     fitted = Fitted(sides, ExplicitModel(**_TERMS.read(saved["terms"]) | _OUTPUT.read(saved["output"])))
-    return FitResult(
-        fitted, history=[Step(**STEP.read(step)) for step in saved["history"]], **_RESULT.read(saved)
-    )
+    history = [Step(**STEP.read(step)) for step in saved["history"]]
+    return FitResult(fitted, history=history, **_RESULT.read(saved))
 
 
 def _names(escape: Escape) -> object:

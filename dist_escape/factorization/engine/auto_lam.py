@@ -30,11 +30,8 @@ def automatic_lam(problem: Factorization, noise: float) -> float:
     model = replace(problem.model, lam=_by_rule(problem, noise))
     if problem.ratings.n_ratings not in _TESTED_RATINGS:
         return model.lam
-    sides = [shards.reduce(_joined) for shards in problem.exchange.shards]
-    return (
-        model.lam
-        * sides[USERS].map(_best_multiple, sides[ITEMS], model, problem.rank, problem.dtype).result()
-    )
+    users, items = (shards.reduce(_joined) for shards in problem.exchange.shards)
+    return model.lam * users.map(_best_multiple, items, model, problem.rank, problem.dtype).result()
 
 
 def _by_rule(problem: Factorization, noise: float) -> float:
@@ -47,9 +44,8 @@ def _by_rule(problem: Factorization, noise: float) -> float:
     unit = replace(problem.model, lam=1.0)
     for side in (USERS, ITEMS):
         counts = ratings.sides[side].counts
-        lam *= math.exp(
-            counts @ np.log(np.sqrt(counts) / unit.row_lam(counts, side)) / (2 * ratings.n_ratings)
-        )
+        logs = np.log(np.sqrt(counts) / unit.row_lam(counts, side))
+        lam *= math.exp(counts @ logs / (2 * ratings.n_ratings))
     return lam
 
 
@@ -63,9 +59,8 @@ def _best_multiple(by_user: Shard, by_item: Shard, model: ExplicitModel, rank: i
     folds = []
     for fold in range(n_folds):
         train, test = (RandomShare(0, fold / _FOLDS, (fold + 1) / _FOLDS, inside) for inside in (False, True))
-        folds.append(
-            ([_kept(by_user, train, USERS), _kept(by_item, train, ITEMS)], _kept(by_user, test, USERS))
-        )
+        training = [_kept(by_user, train, USERS), _kept(by_item, train, ITEMS)]
+        folds.append((training, _kept(by_user, test, USERS)))
 
     def error(multiple: float) -> float:
         trial = replace(model, lam=model.lam * multiple)
@@ -91,9 +86,7 @@ def _held_out_error(
     size = 0.2 * float(np.mean((train[USERS].values - model.mean) ** 2)) ** 0.25
     blocks = [random_block(0, 0, np.full(shard.n_rows, size), rank, dtype) for shard in train]
     for side in (USERS, ITEMS) * _TRIAL_SWEEPS:
-        blocks[side] = model.solve_shard(
-            train[side], FactorTable([blocks[1 - side]]), side, with_moments=False
-        )
+        blocks[side] = model.solve_shard(train[side], FactorTable([blocks[1 - side]]), side, False)
     predictions = test.values - model.residuals(test, blocks[USERS], FactorTable([blocks[ITEMS]]))
     errors = test.values - np.clip(predictions, train[USERS].values.min(), train[USERS].values.max())
     return float(errors @ errors)

@@ -30,22 +30,8 @@ from dist_escape.storage.schema import Schema
 
 KIND = "checkpoint-factorization"
 VERSION = 1
-STEP = Schema(
-    sweep="sweep",
-    search="search",
-    objective="objective",
-    seconds="seconds",
-    accepted="accepted",
-    validation_rmse="validation_rmse",
-    validation_mae="validation_mae",
-)
-_RUN = Schema(
-    objective="objective",
-    sweeps="sweeps",
-    stop_reason="stop_reason",
-    plain_sweep_due="plain_sweep_due",
-    fruitless_at="last_failed_search",
-)
+STEP = Schema("sweep search objective seconds accepted validation_rmse validation_mae")
+_RUN = Schema("objective sweeps stop_reason plain_sweep_due", fruitless_at="last_failed_search")
 # Without a checkpoint of the user's, the scheduler's graph is cut after this many steps.
 STEPS_BETWEEN_CUTS = 60
 
@@ -62,14 +48,12 @@ class Remembering(ABC):
 
 
 def restore(archive: Archive, exchange: Exchange, remembering: Sequence[Remembering]) -> Run[State]:
-    saved = archive.metadata
+    saved, has_moments = archive.metadata, "moments" in archive.records
 
     def read(name: str) -> Factors:
         return exchange.read(archive, name, _side_of(name), saved["bounds"][_side_of(name)])
 
-    moments = (
-        [FactorMoments(*side) for side in archive.read("moments")] if "moments" in archive.records else []
-    )
+    moments = [FactorMoments(*side) for side in archive.read("moments")] if has_moments else []
     state = State((read("users"), read("items")), saved["objective"], moments)
     for each in remembering:
         each.recall(state, read, saved)
@@ -100,9 +84,7 @@ class LineageCutter:
             _save(self._scratch, self._exchange, named, {}, {})
         except StoreError as error:
             if not self._has_failed:
-                logger.warning(
-                    "The scheduler keeps every task of this fit; a checkpoint bounds that. %s", error
-                )
+                logger.warning("The scheduler keeps this fit's tasks; a checkpoint bounds that. %s", error)
             self._has_failed = True
 
 
@@ -121,9 +103,8 @@ class Checkpointing(Observer[State]):
     def after_cycle(self, run: Run[State]) -> None:
         is_last = run.stop_reason is not None or run.sweeps == self.settings.max_sweeps
         interrupted = self.interrupt.requested
-        cut_is_due = (
-            not is_last and len(run.history) - self.steps_at_cut >= STEPS_BETWEEN_CUTS and current_client()
-        )
+        is_long = len(run.history) - self.steps_at_cut >= STEPS_BETWEEN_CUTS
+        cut_is_due = is_long and not is_last and current_client()
         save_is_due = is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0
         if cut_is_due or (self.checkpoint and save_is_due):
             self.steps_at_cut = len(run.history)
@@ -141,27 +122,16 @@ class Checkpointing(Observer[State]):
     def _save(
         self, checkpoint: Checkpoint, run: Run[State], named: dict[str, Factors], values: dict[str, Any]
     ) -> None:
-        metadata = (
-            _RUN.write(run)
-            | values
-            | {
-                # A fit that a callback stopped is not finished: the same call carries on.
-                "stop_reason": None if run.stop_reason == "callback" else run.stop_reason,
-                "history": list(map(STEP.write, run.history)),
-                "bounds": [side.bounds.tolist() for side in self.problem.ratings.sides],
-                "chosen": {"lam": self.problem.model.lam, "seed": self.settings.seed},
-            }
-        )
+        metadata = _RUN.write(run) | values | {"history": list(map(STEP.write, run.history))}
+        metadata["bounds"] = [side.bounds.tolist() for side in self.problem.ratings.sides]
+        metadata["chosen"] = {"lam": self.problem.model.lam, "seed": self.settings.seed}
+        if run.stop_reason == "callback":  # such a fit is not finished: the same call carries on
+            metadata["stop_reason"] = None
         # Computing them again would round differently, and a resumed fit must not differ at all.
         moments = np.array([[side.weighted, side.plain] for side in run.state.moments])
+        arrays = {"moments": moments} if len(moments) else {}
         try:
-            _save(
-                checkpoint,
-                self.problem.exchange,
-                named,
-                metadata,
-                {"moments": moments} if len(moments) else {},
-            )
+            _save(checkpoint, self.problem.exchange, named, metadata, arrays)
         except StoreError as error:
             if isinstance(error, OutOfSightError) and not find_archive(checkpoint.location):
                 raise  # a wrong path, which no later save would get past

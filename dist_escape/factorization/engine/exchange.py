@@ -121,9 +121,7 @@ class FittedSide(ABC):
     def blocks(self, bounds: np.ndarray | None = None) -> Factors:
         """For use in a graph, cut at `bounds` if the cuts matter."""
         whole = self.gathered()
-        return Blocks.of(
-            [whole.between(*span) for span in spans_of(self.bounds if bounds is None else bounds)]
-        )
+        return Blocks.of(whole.between(*span) for span in spans_of(self.bounds if bounds is None else bounds))
 
     def write(self, stage: Stage, name: str) -> dict[str, Record]:
         whole, spans = self.gathered(), enumerate(spans_of(self.bounds))

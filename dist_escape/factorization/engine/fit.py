@@ -42,9 +42,7 @@ Init = Fitted | Sequence[ArrayLike] | None
 
 # Squares of the ratings, added up, must stay well inside float32.
 _FLOAT32_RANGE = (1e-12, 1e12)
-_IDENTITY = Schema(
-    rank="rank", penalty="penalty", biases="biases", lam_bias="lam_bias", tol="tol", patience="patience"
-)
+_IDENTITY = Schema("rank penalty biases lam_bias tol patience")
 
 
 def fit(
@@ -60,9 +58,8 @@ def fit(
         raise InputError("patience stops on the validation error. Give fit(validation=...) too.")
     checkpoint = None
     if settings.checkpoint:
-        checkpoint = Checkpoint(
-            settings.checkpoint, KIND, VERSION, _identity(ratings, settings, init, held_out)
-        )
+        identity = _identity(ratings, settings, init, held_out)
+        checkpoint = Checkpoint(settings.checkpoint, KIND, VERSION, identity)
     saved, searches = checkpoint.load() if checkpoint else None, settings.new_searches()
     stopping = [EarlyStopping(settings.patience)] if settings.patience else []
     remembering = [each for each in (*searches, *stopping) if isinstance(each, Remembering)]
@@ -89,17 +86,13 @@ def fit(
                     checkpoint, cutter, problem, settings, remembering, interrupt, len(run.history)
                 ),
             ]
-            Loop(problem, searches, settings.max_sweeps, settings.tol, settings.seed, 0.0, observers).finish(
-                run
-            )
+            limits = settings.max_sweeps, settings.tol, settings.seed
+            Loop(problem, searches, *limits, observers=observers).finish(run)
             state = next((each.best for each in stopping if each.best), run.state)
             sides = [problem.exchange.collect(side, state.sides[side], cutter) for side in (USERS, ITEMS)]
-    training = {
-        "n_ratings": ratings.n_ratings,
-        "fingerprint": ratings.fingerprint(),
-        "columns": ratings.columns,
-    }
     fitted = Fitted(sides, problem.model)
+    training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings.fingerprint()}
+    training["columns"] = ratings.columns
     return FitResult(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
 
 
@@ -110,9 +103,7 @@ def problem_of(
     values = ratings.statistics
     size = max(abs(values.lowest), abs(values.highest))
     if settings.dtype == np.float32 and size and not _FLOAT32_RANGE[0] < size < _FLOAT32_RANGE[1]:
-        raise InputError(
-            f'Ratings as large as {size:g} do not suit float32. Rescale them, or use dtype="float64".'
-        )
+        raise InputError(f'Ratings of {size:g} do not suit float32. Rescale them, or use dtype="float64".')
     model = ExplicitModel(
         penalty=settings.penalty,
         lam=settings.lam or 1.0,
@@ -124,9 +115,8 @@ def problem_of(
         rating_range=(values.lowest, values.highest),
     )
     exchange = replace(exchange or place_shards(ratings, settings.rank, settings.dtype), rank=settings.rank)
-    return Factorization(
-        exchange, model, any(each.timing == "after_sweep" for each in settings.new_searches())
-    )
+    searches = settings.new_searches()
+    return Factorization(exchange, model, any(each.timing == "after_sweep" for each in searches))
 
 
 def _begin(problem: Factorization, settings: FitSettings, init: Init) -> tuple[Factorization, State]:

@@ -51,9 +51,8 @@ class Factorization:
 
     def sweep(self, state: State, start: Factors | None = None) -> State:
         """From the items of `state`, or from the items `start`."""
-        sides, summaries = self.exchange.sweep(
-            self.half_step, start or state.sides[ITEMS], state.sides[ITEMS]
-        )
+        items = state.sides[ITEMS]
+        sides, summaries = self.exchange.sweep(self.half_step, start or items, keep=items)
         return _state(sides, summaries, is_swept=True)
 
     def half_step(self, side: int, opposite: Factors) -> Factors:
@@ -91,9 +90,8 @@ class Factorization:
         item_biases: ArrayLike = 0.0,
     ) -> State:
         """The state with these factors and biases."""
-        return self.measure(
-            (self.given(USERS, user_factors, user_biases), self.given(ITEMS, item_factors, item_biases))
-        )
+        users = self.given(USERS, user_factors, user_biases)
+        return self.measure((users, self.given(ITEMS, item_factors, item_biases)))
 
     def given(self, side: int, factors: ArrayLike, biases: ArrayLike = 0.0) -> Factors:
         """A user's arrays, checked."""

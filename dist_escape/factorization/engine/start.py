@@ -20,10 +20,7 @@ def fit_biases(problem: Factorization, lam_bias: float, given: Sides | None = No
     exchange, statistics = problem.exchange, problem.ratings.statistics
     model = replace(problem.model, lam=1.0, lam_bias=lam_bias, mean=statistics.mean)
     if given:
-        shards = [
-            exchange.over_shards(_unexplained, side, given[side], send(given[1 - side]))
-            for side in (USERS, ITEMS)
-        ]
+        shards = [exchange.over_shards(_unexplained, k, given[k], send(given[1 - k])) for k in (USERS, ITEMS)]
         exchange = replace(exchange, shards=shards)
     # Items first: their means say more than the users' do.
     blocks = Blocks.of([FactorBlock.zeros(problem.ratings.n_users, 0, problem.dtype)])
@@ -38,19 +35,16 @@ def random_start(problem: Factorization, biases: Factors | None, seed: int) -> S
     spread = math.sqrt(statistics.variance + (statistics.mean - problem.model.mean) ** 2)
     # Larger for much-rated items, as the fitted factors will be: that saves part of a sweep.
     sizes = _FIRST_SIZE * np.sqrt(spread * side.counts / side.counts.mean())
-    items = Blocks.from_calls(
-        random_block,
-        [(seed, start, sizes[start:stop], problem.rank, problem.dtype) for start, stop in side.spans],
-    )
-    return _start(problem, items.map(_with_bias, biases) if biases else items)
+    calls = [(seed, start, sizes[start:stop], problem.rank, problem.dtype) for start, stop in side.spans]
+    items = Blocks.from_calls(random_block, calls)
+    return _start(problem, items, biases)
 
 
 def given_start(problem: Factorization, given: Sides) -> State:
     """From factors alone. The biases that go with them are fitted first."""
     items, lam_bias = given[ITEMS], problem.model.lam_bias
-    return _start(
-        problem, items.map(_with_bias, fit_biases(problem, lam_bias, given)[0]) if lam_bias else items
-    )
+    biases = fit_biases(problem, lam_bias, given)[0] if lam_bias else None
+    return _start(problem, items, biases)
 
 
 def warm_start(problem: Factorization, earlier: FittedSide, cold: State) -> State:
@@ -68,11 +62,11 @@ def random_block(seed: int, first_row: int, sizes: np.ndarray, rank: int, dtype:
     return FactorBlock.of(row_noise(seed, first_row, len(sizes), rank) * sizes[:, None], 0.0, dtype)
 
 
-def _start(problem: Factorization, items: Factors) -> State:
+def _start(problem: Factorization, items: Factors, biases: Factors | None = None) -> State:
     # The first half-step replaces the users whatever they are, so any sweep is an improvement.
     spans = problem.ratings.sides[USERS].spans
     users = Blocks.from_calls(FactorBlock.zeros, [(b - a, problem.rank, problem.dtype) for a, b in spans])
-    return State((users, items), math.inf)
+    return State((users, items.map(_with_bias, biases) if biases else items), math.inf)
 
 
 def _unexplained(shard: Shard, own: FactorBlock, opposite: FactorTable) -> Shard:

@@ -62,18 +62,11 @@ class Workspace(NamedTuple):
 
 
 def empty_workspace(rank: int, dtype: np.dtype) -> Workspace:
-    width, count, size = (
-        padded_width(rank, dtype),
-        VECTOR_BYTES // dtype.itemsize,
-        _WINDOW + PREFETCH_DISTANCE,
-    )
-    grams, window = (
-        aligned_zeros((count * (width + 2) * width,), dtype),
-        Window(np.zeros(size, np.int64), np.zeros(size, dtype)),
-    )
-    return Workspace(
-        grams, np.zeros((width + 2) * width), np.zeros(count), window, np.array([-_WINDOW - 1]), width
-    )
+    width, count = padded_width(rank, dtype), VECTOR_BYTES // dtype.itemsize
+    size, length = (width + 2) * width, _WINDOW + PREFETCH_DISTANCE
+    window = Window(np.zeros(length, np.int64), np.zeros(length, dtype))
+    grams = aligned_zeros((count * size,), dtype)
+    return Workspace(grams, np.zeros(size), np.zeros(count), window, np.array([-_WINDOW - 1]), width)
 
 
 @kernel(_nrt=False)
@@ -88,13 +81,8 @@ def build_equations(
     for row in range(rank + 2):
         source = row if row < rank else width + row - rank
         for left in range(0, min(row + 1, rank), count):
-            transpose(
-                work.grams,
-                source * width + left,
-                (width + 2) * width,
-                systems.entries,
-                at(systems, row, left),
-            )
+            origin = source * width + left
+            transpose(work.grams, origin, (width + 2) * width, systems.entries, at(systems, row, left))
     for lane in range(batch):
         n_ratings = observed.indptr[first + lane + 1] - observed.indptr[first + lane]
         systems.entries[at(systems, rank, rank) + lane] = n_ratings
@@ -107,10 +95,8 @@ def _build_gram(
 ) -> tuple[float, float]:
     """One row's Gram matrix and borders. Returns sum(t) and sum(t^2)."""
     grams, window, width, count = work.grams, work.window, work.width, lanes(work.grams)
-    origin, chunk = (
-        lane * (width + 2) * width,
-        min(256, max(32, _CHUNK_BYTES // max(1, width * grams.itemsize))),
-    )
+    origin = lane * (width + 2) * width
+    chunk = min(256, max(32, _CHUNK_BYTES // max(1, width * grams.itemsize)))
     total = squares = 0.0
     position, last, unflushed, flushed = observed.indptr[row], observed.indptr[row + 1], 0, False
     while True:

@@ -39,9 +39,8 @@ class FactorBlock:
 
     @staticmethod
     def zeros(rows: int, rank: int, dtype: DTypeLike) -> "FactorBlock":
-        return FactorBlock(
-            aligned_zeros((rows, padded_width(rank, dtype)), dtype), np.zeros(rows, dtype), rank
-        )
+        padded = aligned_zeros((rows, padded_width(rank, dtype)), dtype)
+        return FactorBlock(padded, np.zeros(rows, dtype), rank)
 
     @staticmethod
     def of(

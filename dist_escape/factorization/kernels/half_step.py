@@ -35,17 +35,13 @@ def solve_rows(
     """
     rank, dtype = opposite.rank, opposite.bias.dtype
     block, values = FactorBlock.zeros(shard.n_rows, rank, dtype), shard.values.astype(dtype, copy=False)
-    observed = Observations(
-        shard.indptr, shard.columns, values, opposite.addresses, opposite.bias + dtype.type(mean)
-    )
+    offsets = opposite.bias + dtype.type(mean)
+    observed = Observations(shard.indptr, shard.columns, values, opposite.addresses, offsets)
     ridge = Ridge(lam, np.inf if lam_bias is None else float(lam_bias))
-    solution = Solution(
-        block.padded, block.bias, rank, np.empty(shard.n_rows), *np.empty((2, shard.n_rows), bool)
-    )
+    solution = Solution(block.padded, block.bias, rank, np.empty(len(lam)), *np.empty((2, len(lam)), bool))
     tiniest_pivot = _PIVOT_FLOOR * float(np.finfo(dtype).eps)
-    _solve_batches(
-        observed, ridge, empty_workspace(rank, dtype), empty_systems(rank, dtype), tiniest_pivot, solution
-    )
+    work, systems = empty_workspace(rank, dtype), empty_systems(rank, dtype)
+    _solve_batches(observed, ridge, work, systems, tiniest_pivot, solution)
     if solution.ill_conditioned.any():
         solve_in_float64(np.flatnonzero(solution.ill_conditioned), observed, ridge, solution)
     if (rows := np.flatnonzero(solution.ill_conditioned | solution.cancelled)).size:

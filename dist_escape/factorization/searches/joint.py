@@ -107,9 +107,8 @@ def _describe_rows(
     for row, lam in zip(rows, model.row_lam(shard.counts[rows], side), strict=True):
         span = slice(shard.indptr[row], shard.indptr[row + 1])
         columns = shard.columns[span]
-        errors = shard.values[span] - predict_pairs(
-            np.full(len(columns), row), columns, own, table, model.mean
-        )
+        own_row = np.full(len(columns), row)
+        errors = shard.values[span] - predict_pairs(own_row, columns, own, table, model.mean)
         point = np.append(block.factors[row], block.bias[row]).astype(np.float64)[:size]
         ridge = np.array([lam] * block.rank + [model.lam_bias or 0.0])[:size]
         slope, curvature = -ridge * point, np.diag(ridge)

@@ -89,14 +89,11 @@ class JointProblem:
             return value / unit**2, gradient / unit
 
         options = {"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500}
-        results = [
-            minimize(scaled, start / unit, jac=True, method="L-BFGS-B", options=options) for start in starts
-        ]
+        results = [minimize(scaled, x / unit, jac=True, method="L-BFGS-B", options=options) for x in starts]
         steps = unit * min(results, key=lambda result: result.fun).x
         lengths = np.split(steps, [len(self.directions[0])])
-        return [w * length[:, None] for w, length in zip(self.directions, lengths, strict=True)], self.change(
-            steps
-        )[0]
+        moves = [w * length[:, None] for w, length in zip(self.directions, lengths, strict=True)]
+        return moves, self.change(steps)[0]
 
     def _least_curved(self) -> np.ndarray:
         coupling = np.zeros((len(self._slopes),) * 2)
@@ -131,9 +128,8 @@ def best_move(
         greedy = []
         for rows, fallback in zip(sample.sides, curved, strict=True):
             steps = greedy_directions(rows)
-            greedy.append(
-                np.where((_dot(steps, rows.slopes) > _AT_REST * abs(objective))[:, None], steps, fallback)
-            )
+            is_moving = _dot(steps, rows.slopes) > _AT_REST * abs(objective)
+            greedy.append(np.where(is_moving[:, None], steps, fallback))
         # Close to a saddle the rows' own steps are not zero, yet lead nowhere.
         candidates = [greedy, curved] if is_saddle else [greedy]
         return min((JointProblem(sample, each).solve(rng) for each in candidates), key=lambda move: move[1])

@@ -37,9 +37,7 @@ class Rebalancing(ScheduledSearch[State]):
         for side, mixing in enumerate(_best_mixing(now(USERS).gram, now(ITEMS).gram)):
             maps[side][:, :-2] = maps[side][:, :-2] @ mixing
         after = now(USERS), now(ITEMS)
-        gain = sum(
-            old.penalty(lam_bias) - new.penalty(lam_bias) for old, new in zip(before, after, strict=True)
-        )
+        gain = sum(before[side].penalty(lam_bias) - after[side].penalty(lam_bias) for side in (USERS, ITEMS))
         sides = state.sides[USERS].map(affine, maps[USERS]), state.sides[ITEMS].map(affine, maps[ITEMS])
         return replace(state, sides=sides, objective=state.objective - gain, moments=after)
 

@@ -32,11 +32,8 @@ def fold_in(fitted: Fitted, ratings: ShardedRatings) -> Fitted:
 
     # In a model of integer ids, the text "7" is the user 7.
     new_ids = newcomers.ids.values if users.ids.is_text else integers_if_plain(newcomers.ids.values)
-    ids = IdTable.of(
-        merge_tallies(
-            [sorted_tally(part, np.ones(len(part), int))[0] for part in (users.ids.values, new_ids)]
-        )
-    )
+    tallies = [sorted_tally(part, np.ones(len(part), int))[0] for part in (users.ids.values, new_ids)]
+    ids = IdTable.of(merge_tallies(tallies))
     merged = FactorBlock.zeros(len(ids), users.rank, users.dtype)
     for part_ids, part in ((users.ids.values, users.gathered()), (new_ids, FactorBlock.joined(solved))):
         rows = ids.find(part_ids)

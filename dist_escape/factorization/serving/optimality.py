@@ -56,11 +56,8 @@ def _residual_sums(
 ) -> tuple[float, float, float]:
     errors = model.residuals(shard, own, opposite)
     row_sums = np.add.reduceat(errors, shard.indptr[:-1])
-    return (
-        errors @ (shard.values.astype(np.float64) - model.mean),
-        errors @ errors,
-        float(row_sums @ row_sums),
-    )
+    centred = shard.values.astype(np.float64) - model.mean
+    return errors @ centred, errors @ errors, float(row_sums @ row_sums)
 
 
 def _scaled_residual(

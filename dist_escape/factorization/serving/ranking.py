@@ -24,16 +24,17 @@ _MOST_RESULTS_A_TASK = 1_000_000
 
 
 def recommendations(
-    fitted: Fitted, users: IdTable, n: int, exclude: ShardedRatings | None
+    fitted: Fitted, users: IdTable | None, n: int, exclude: ShardedRatings | None
 ) -> Iterator[pd.DataFrame]:
     """Frames of user, item, score and rank, in the order of `users`, a batch at a time."""
+    users = fitted.ids[USERS] if users is None else users
     is_unseen = fitted.sides[USERS].ids.find(users.values) < 0
     for rows, (columns, scores) in _in_batches(fitted, users, n, exclude, None, _as_they_are):
         scores = scores + is_unseen[rows, None] * fitted.model.stranger_offset
         yield _listing(("user", users), rows, ("item", fitted.sides[ITEMS].ids), columns, scores)
 
 
-def ranking_metrics(
+def metrics(
     fitted: Fitted, test: ShardedRatings, n: int, exclude: ShardedRatings | None, threshold: float | None
 ) -> dict[str, float]:
     """Precision, recall and NDCG at `n`, averaged over the users who have a relevant test rating."""
@@ -51,9 +52,7 @@ def similar_items(fitted: Fitted, items: IdTable, n: int) -> pd.DataFrame:
     rows = side.ids.find(items.values)
     if (rows < 0).any():
         unknown = items.values[int(np.argmin(rows))].as_py()
-        raise InputError(
-            f"The model has no item {unknown!r}. Give an item of the ratings that it was fitted to."
-        )
+        raise InputError(f"The model has no item {unknown!r}. Give one of the items that it was fitted to.")
     factors = side.gathered().factors
     lengths = np.linalg.norm(factors, axis=1, keepdims=True)
     directions = np.divide(factors, lengths, out=np.zeros_like(factors), where=lengths > 0)
@@ -93,15 +92,12 @@ class _Rated:
         found = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
         for source in self.sources:
             shard = source.load()
-            users = np.flatnonzero(
-                (self.rows >= shard.first_row) & (self.rows < shard.first_row + shard.n_rows)
-            )
+            users = np.flatnonzero((self.rows - shard.first_row) // shard.n_rows == 0)
             rows = self.rows[users] - shard.first_row
             counts = shard.counts[rows]
             picks = np.repeat(shard.indptr[rows] - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
-            found.append(
-                (np.repeat(users, counts), self.item_rows[shard.columns[picks]], shard.values[picks])
-            )
+            items = self.item_rows[shard.columns[picks]]
+            found.append((np.repeat(users, counts), items, shard.values[picks]))
         users, items, values = (np.concatenate(parts) for parts in zip(*found, strict=True))
         order = np.argsort(users, kind="stable")
         return users[order], items[order], values[order]
@@ -147,10 +143,7 @@ def _in_batches(
         for first in range(0, len(batches), 2 * slots):
             wave = batches[first : first + 2 * slots]
             shared = (send(items, FactorBlock.joined), n, fitted.model.mean, finish, arguments)
-            calls = [
-                (user_side.rows_for_task(rows[batch]).one(), excluded(batch), tested(batch), *shared)
-                for batch in wave
-            ]
+            calls = [(user_side.rows_for_task(rows[b]).one(), excluded(b), tested(b), *shared) for b in wave]
             yield from zip(wave, Blocks.from_calls(_rank, calls).compute(), strict=True)
             bar.advance(sum(map(len, wave)))
 

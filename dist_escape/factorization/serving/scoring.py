@@ -32,12 +32,8 @@ class Scorer:
         with progress("evaluating", len(tasks)) as bar:
             sums = tasks.compute(bar.advance)
         squares, absolutes, count, unseen = np.sum(sums, axis=0).tolist()
-        return {
-            "rmse": math.sqrt(squares / count),
-            "mae": absolutes / count,
-            "n": int(count),
-            "n_unseen": int(unseen),
-        }
+        errors = {"rmse": math.sqrt(squares / count), "mae": absolutes / count}
+        return errors | {"n": int(count), "n_unseen": int(unseen)}
 
 
 def _error_sums(

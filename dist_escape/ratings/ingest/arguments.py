@@ -88,9 +88,7 @@ class ArgumentReader:
         with self._remedies():
             found = stored_ratings(pairs, self.storage_options) or in_memory_or_none(self._open(pairs, False))
         if found and self.fitted_ids and (self.fitted_ids[ITEMS].locate(found.sides[ITEMS].ids) < 0).all():
-            warn(
-                "None of the items to leave out is in the model. Check their ids, and the order of the columns."
-            )
+            warn("None of the items to leave out is in the model. Check their ids, and the columns' order.")
         return found
 
     def ids(self, ids: Any, side: int) -> IdTable:
@@ -111,9 +109,7 @@ class ArgumentReader:
             return self._ids_in([FrameTable(frame, "the frame", "pandas frame")] if len(ids) else [], side)
         if isinstance(ids, np.ndarray):
             if ids.squeeze().ndim > 1:
-                raise InputError(
-                    f"The {SIDE_NAMES[side]}s must be a list of ids, not an array of shape {ids.shape}."
-                )
+                raise InputError(f"The {SIDE_NAMES[side]}s must be a list of ids, not of shape {ids.shape}.")
             ids = np.asarray(ids).reshape(-1)
         elif isinstance(ids, str | bytes) or not np.iterable(ids):
             ids = [ids]
@@ -157,9 +153,8 @@ class ArgumentReader:
                     doubts += [rows.doubt] if rows.doubt else []
                 for doubt in doubts[:1]:
                     warn(doubt)
-        return IdTable(
-            _joined(parts).unique() if any(len(table.names) > 1 for table in tables) else _joined(parts)
-        )
+        ids = _joined(parts)
+        return IdTable(ids.unique() if any(len(table.names) > 1 for table in tables) else ids)
 
     def _with_ratings(self, pairs: RatingsLike, y: ArrayLike) -> pd.DataFrame:
         if isinstance(pairs, Ratings):
@@ -180,13 +175,8 @@ class ArgumentReader:
             # In a wide table, only the values tell which pairs there are.
             need_rating = bool(given.get("wide") and given.get("missing"))
             given |= {"rating": None, "timestamp": False}
-        return open_source(
-            source,
-            **given,
-            storage_options=self.storage_options,
-            need_rating=need_rating,
-            fitted_columns=self.fitted_columns,
-        )
+        given |= {"storage_options": self.storage_options, "fitted_columns": self.fitted_columns}
+        return open_source(source, **given, need_rating=need_rating)
 
     def _remedies(self) -> AbstractContextManager[None]:
         return options_are_elsewhere(_DETOUR) if self.given is None else nullcontext()

@@ -50,9 +50,7 @@ class NotRated:
     def of(missing: Any) -> "NotRated":
         values: Any = [] if missing is None else [missing] if np.isscalar(missing) else missing
         if not np.iterable(values) or not all(isinstance(value, str | Real) for value in values):
-            raise InputError(
-                f"{option('missing')} must be a number, a text or a list of these, not {missing!r}."
-            )
+            raise InputError(f"{option('missing')} must be a number, a text or a list, not {missing!r}.")
         numbers, words = [], []
         for value in values:
             try:
@@ -67,11 +65,9 @@ class NotRated:
         if self.words and is_text(cells):
             cells = pc.if_else(pc.is_in(cells, pa.array(self.words, cells.type)), None, cells)
         values = to_numbers(cells, decimal, where, _RATING_REMEDY + remedy)
-        return (
-            np.where(np.isin(values, np.array(self.numbers, values.dtype)), np.nan, values)
-            if self.numbers
-            else values
-        )
+        if not self.numbers:
+            return values
+        return np.where(np.isin(values, np.array(self.numbers, values.dtype)), np.nan, values)
 
 
 @dataclass(frozen=True)
@@ -120,21 +116,17 @@ class BatchReader:
 
         rating = timestamp = time_problem = None
         if "rating" in cells:
-            rating = self.not_rated.ratings(
-                cells.pop("rating"), self.decimal, where("rating"), self.other_column
-            )
+            given = cells.pop("rating")
+            rating = self.not_rated.ratings(given, self.decimal, where("rating"), self.other_column)
             if np.isnan(rating).any():
                 kept = np.flatnonzero(~np.isnan(rating))
-                rating, cells = (
-                    rating[kept],
-                    {role: plain(column).take(kept) for role, column in cells.items()},
-                )
+                rating = rating[kept]
+                cells = {role: plain(column).take(kept) for role, column in cells.items()}
         user, item = (self.ids(cells[role], role, where(role)) for role in ("user", "item"))
         if "timestamp" in cells:
             try:
-                timestamp = to_times(
-                    cells["timestamp"], self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY
-                )
+                times = cells["timestamp"]
+                timestamp = to_times(times, self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY)
             except InputError as error:
                 time_problem = str(error)
         skipped = len(rows.columns[0]) - len(user)

@@ -77,9 +77,7 @@ class Request:
         named = {role: column for role in roles if (column := columns[role]) is not None}
         for role, column in named.items():
             if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
-                raise InputError(
-                    f"{option(role)} must be a column's name or 0-based position, not {column!r}."
-                )
+                raise InputError(f"{option(role)} must be a name or 0-based position, not {column!r}.")
         return Request(roles, named, fitted or {})
 
     @property
@@ -102,11 +100,7 @@ class Request:
         if "user" in names and "item" in names:
             return {}
         unnamed = (role for role in self.required if role not in self.named)
-        return {
-            role: names.index(name)
-            for role in unnamed
-            if names.count(name := self.fitted.get(role, "\0")) == 1
-        }
+        return {r: names.index(name) for r in unnamed if names.count(name := self.fitted.get(r, "\0")) == 1}
 
     def continues(self, first: Table, other: Table) -> bool:
         """Whether `other`, found beside the ratings `first`, holds ratings too."""
@@ -136,14 +130,10 @@ def assign_roles(table: Table, request: Request) -> Roles:
         raise InputError(f"{' and '.join(map(option, found))} must name different columns of {table.name}.")
     if table.has_header:
         fitted = request.fitted_columns(table.names).items()
-        roles = _by_name(
-            table, request, found | {r: index for r, index in fitted if index not in found.values()}
-        )
+        roles = _by_name(table, request, found | {r: at for r, at in fitted if at not in found.values()})
     else:
         roles = _by_position(table, request, found)
-    return replace(
-        roles, positions={role: roles.positions[role] for role in request.roles if role in roles.positions}
-    )
+    return replace(roles, positions={r: roles.positions[r] for r in request.roles if r in roles.positions})
 
 
 def named_column(table: Table, role: str, wanted: Column) -> int:
@@ -249,9 +239,8 @@ def _titles_are_items(table: Table, title: int, rival: int) -> bool:
     titles, ids = (cells[:_EVIDENCE_ROWS].to_pylist() for cells in rows.columns)
     n_titles, n_ids, n_pairs = len(set(titles)), len(set(ids)), len(set(zip(titles, ids, strict=True)))
     numbers_the_rows = n_ids == len(ids) >= 50
-    return n_titles < 0.9 * len(titles) and (
-        n_pairs == n_titles or n_pairs == n_ids < len(ids) or numbers_the_rows
-    )
+    go_together = n_pairs == n_titles or n_pairs == n_ids < len(ids)
+    return n_titles < 0.9 * len(titles) and (go_together or numbers_the_rows)
 
 
 def _by_position(table: Table, request: Request, found: dict[str, int]) -> Roles:
@@ -314,16 +303,13 @@ def _unclear(table: Table, missing: list[str]) -> InputError:
     if len(table.names) == 1 and is_text:
         advice = f"Set {option('delimiter')} if its cells are separated in an unusual way."
     elif len(table.names) < 3 and "rating" in missing:
-        advice = (
-            "Ratings need three: user, item and rating."
-            + f" If it has more, set {option('delimiter')}." * is_text
-        )
+        advice = "Ratings need three: user, item and rating."
+        advice += f" If it has more, set {option('delimiter')}." * is_text
     elif len(table.names) == 1:
         advice = "Pairs need two: user and item."
     elif {"item", "rating"} <= set(missing) and (len(table.names) > 3 or "user" not in missing):
         advice += f" If it is a wide table, with a column for each item, use {WIDE}."
     elif table.has_header and len(missing) == 3 and is_text:
         advice += " If line 1 is a rating and not a header, use header=False (--no-header)."
-    return InputError(
-        f"Cannot tell the {' or the '.join(missing)} in {table.name}. {_columns_of(table)} {advice}"
-    )
+    roles = " or the ".join(missing)
+    return InputError(f"Cannot tell the {roles} in {table.name}. {_columns_of(table)} {advice}")

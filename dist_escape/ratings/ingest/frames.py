@@ -41,9 +41,7 @@ class FrameTable:
         count = 1 if rows < _WORTH_SPLITTING else 2 * math.ceil(rows / (2 * BATCH_ROWS))
         edges = [rows * index // count for index in range(count + 1)]
         chosen = self._frame.iloc[:, list(columns)]
-        return [
-            partial(frame_rows, chosen.iloc[start:stop], self.name, start) for start, stop in pairwise(edges)
-        ]
+        return [partial(frame_rows, chosen.iloc[a:b], self.name, a) for a, b in pairwise(edges)]
 
 
 def frame_rows(frame: pd.DataFrame, name: str, first_row: int = 0) -> Iterator[Rows]:
@@ -66,9 +64,7 @@ def with_index_as_columns(frame: pd.DataFrame, index_names: Sequence[object]) ->
 def sparse_frame(matrix: sparray) -> pd.DataFrame:
     """The stored entries of a sparse matrix: zeros are kept, and repeats are not added up."""
     if matrix.ndim != 2:
-        raise InputError(
-            f"A sparse matrix of ratings has users as rows and items as columns, not {matrix.shape}."
-        )
+        raise InputError(f"A sparse matrix has users as rows and items as columns, not {matrix.shape}.")
     entries = matrix.tocoo(copy=False)
     return pd.DataFrame({"row": entries.row, "column": entries.col, "value": entries.data}, copy=False)
 

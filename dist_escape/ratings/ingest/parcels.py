@@ -28,13 +28,9 @@ class Repeats:
 
 def record_type(parts: Sequence[Part], timed: bool) -> np.dtype:
     """A layout that holds the values of all `parts`."""
-    names = (
-        ["rating", "timestamp"] if timed and any("timestamp" in part.dtypes for part in parts) else ["rating"]
-    )
-    payload = [
-        (name, np.result_type(*{part.dtypes[name] for part in parts if name in part.dtypes}))
-        for name in names
-    ]
+    has_times = timed and any("timestamp" in part.dtypes for part in parts)
+    names = ["rating", "timestamp"] if has_times else ["rating"]
+    payload = [(name, np.result_type(*{p.dtypes[name] for p in parts if name in p.dtypes})) for name in names]
     return np.dtype([("pair", np.uint64), *payload])
 
 
@@ -49,10 +45,7 @@ def route(
     part = parts[index]
     ratings, own_tallies = part.table("ratings"), [part.table(name) for name in SIDE_NAMES]
     codes = [ratings[name].to_numpy() for name in SIDE_NAMES]
-    indices = [
-        IdTable.of(tally).locate(IdTable.of(own)).astype(np.uint32)
-        for tally, own in zip(tallies, own_tallies, strict=True)
-    ]
+    indices = [IdTable.of(tallies[k]).locate(IdTable.of(own_tallies[k])).astype(np.uint32) for k in (0, 1)]
     # As 32-bit words, so that one compiled loop serves every layout.
     columns = [
         ratings[name].to_numpy().astype(record[name], copy=False)
@@ -64,16 +57,14 @@ def route(
     words, sizes = np.empty((2, part.n_rows, record.itemsize // 4), np.uint32), []
     for side, edges in enumerate(bounds):
         shards = (np.searchsorted(edges, indices[side], "right") - 1).astype(np.uint32)
-        sizes.append(
-            np.bincount(shards, own_tallies[side]["count"].to_numpy(), len(edges) - 1).astype(np.int64)
-        )
+        counts = own_tallies[side]["count"].to_numpy()
+        sizes.append(np.bincount(shards, counts, len(edges) - 1).astype(np.int64))
         own = (codes[side], (indices[side] - edges[shards]).astype(np.uint32), shards)
         other = (codes[1 - side], indices[1 - side], _bits(int(bounds[1 - side][-1])))
         scatter_records(*own, *other, payload, offsets_of(sizes[-1]), words[side])
     offsets = offsets_of(np.concatenate(sizes)) * record.itemsize
-    return pa.Array.from_buffers(
-        pa.large_binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), pa.py_buffer(words)]
-    )
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(words)]
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
 def assemble(

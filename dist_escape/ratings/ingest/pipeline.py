@@ -32,8 +32,7 @@ from dist_escape.runtime.workers import (
 from dist_escape.storage.archive import Stage, staged
 from dist_escape.storage.arrays import Record
 from dist_escape.storage.location import Location, PathLike
-from dist_escape.tables import ReadOptions
-from dist_escape.tables.options import option
+from dist_escape.tables.options import ReadOptions, option
 from dist_escape.warning import warn
 
 _MOST_IDS = 2**31 - 1
@@ -82,9 +81,8 @@ def ingest(
         check_integer("shards", shards, 1, 4096)
     columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
     options = ReadOptions.of(read_options)
-    opened = open_source(
-        source, **columns, missing=missing, wide=wide, options=options, storage_options=storage_options
-    )
+    columns |= {"missing": missing, "wide": wide, "storage_options": storage_options}
+    opened = open_source(source, **columns, options=options)
     if store is None:
         return Ratings(in_memory(opened, duplicates, shards))
     check_worker_versions()
@@ -108,9 +106,7 @@ def in_memory_or_none(
 
 def _required(ratings: ShardedRatings | None, source: Source) -> ShardedRatings:
     if ratings is None:
-        raise InputError(
-            f"The source ({source.description}) holds no ratings. Check the path and the rating column."
-        )
+        raise InputError(f"The source ({source.description}) holds no ratings. Check the path and columns.")
     return ratings
 
 
@@ -130,12 +126,7 @@ def _ingest(
 ) -> ShardedRatings | None:
     spool = Spool(stage.folder / "spool", stage.witness) if stage else None
     pieces, outlines = _read(source, spool)
-    filled = [
-        (piece, index)
-        for piece, parts in enumerate(outlines)
-        for index, part in enumerate(parts)
-        if part.n_rows
-    ]
+    filled = [(k, index) for k, own in enumerate(outlines) for index, part in enumerate(own) if part.n_rows]
     parts = [part for piece in outlines for part in piece]
     n_rows = sum(part.n_rows for part in parts)
     if not n_rows:
@@ -149,9 +140,7 @@ def _ingest(
 
     record = record_type([outlines[piece][index] for piece, index in filled], timed=duplicates == "last")
     bounds = [side.bounds for side in sides]
-    routed = Blocks.from_calls(
-        route, [(pieces.one(p), index, tallies.one(), bounds, record) for p, index in filled]
-    )
+    routed = Blocks.from_calls(route, [(pieces.one(p), k, tallies.one(), bounds, record) for p, k in filled])
     jobs = [(side, index, span) for side in (USERS, ITEMS) for index, span in enumerate(sides[side].spans)]
     parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
     with progress("sorting shards", len(jobs)) as bar:
@@ -177,14 +166,9 @@ def _ingest(
             f"and choose others with {option('user')}, {option('item')} and {option('rating')}."
         )
     statistics = Statistics.combined([each.statistics for each in built if each.statistics])
-    sides = [
-        replace(
-            side,
-            counts=np.concatenate([each.counts for each in own]),
-            sources=[e.shard for e in own if e.shard],
-        )
-        for side, own in zip(sides, by_side, strict=True)
-    ]
+    for side, own in enumerate(by_side):
+        counts, sources = np.concatenate([each.counts for each in own]), [e.shard for e in own if e.shard]
+        sides[side] = replace(sides[side], counts=counts, sources=sources)
     ratings = ShardedRatings(sides, statistics, report)
     if stage is None or spool is None:
         return ratings
@@ -194,15 +178,12 @@ def _ingest(
 
 def _require_room_in_memory(n_rows: int) -> None:
     remedy = "Ingest them into a store: ingest(source, store), or `dist-escape ingest`."
-    require_memory(
-        n_rows * _IN_MEMORY_BYTES, local_memory(), f"Ingesting {n_rows:,} ratings in memory", remedy
-    )
+    work = f"Ingesting {n_rows:,} ratings in memory"
+    require_memory(n_rows * _IN_MEMORY_BYTES, local_memory(), work, remedy)
 
 
 def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
-    readers = [
-        Blocks.of_collection(piece).one() if isinstance(piece, Delayed) else piece for piece in source.pieces
-    ]
+    readers = [Blocks.of_collection(p).one() if isinstance(p, Delayed) else p for p in source.pieces]
     pieces = Blocks.from_calls(encode_piece, [(reader, spool) for reader in readers])
     if not readers:
         return pieces, []
@@ -228,9 +209,7 @@ def _plan(
     n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
     for name, tally in zip(SIDE_NAMES, tallies, strict=True):
         if len(tally) > _MOST_IDS:
-            raise InputError(
-                f"There are {len(tally):,} {name}s, and the limit is {_MOST_IDS:,}. Check the column."
-            )
+            raise InputError(f"There are {len(tally):,} {name}s, of at most {_MOST_IDS:,}. Check the column.")
         counts = tally["count"].to_numpy()
         sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
     largest = max(int(side.shard_sizes.max()) for side in sides)

@@ -42,11 +42,8 @@ def _pick(routed: Sequence[pa.Array], shard: int) -> list[pa.Buffer]:
 
 def _as_frame(parcels: pa.Array, part: int) -> pd.DataFrame:
     shards = np.arange(len(parcels))
-    columns = {
-        "shard": shards,
-        "part": np.full_like(shards, part),
-        "parcel": pd.arrays.ArrowExtensionArray(parcels),
-    }
+    values = pd.arrays.ArrowExtensionArray(parcels)
+    columns = {"shard": shards, "part": np.full_like(shards, part), "parcel": values}
     return pd.DataFrame(columns, copy=False)
 
 

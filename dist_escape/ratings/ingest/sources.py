@@ -92,22 +92,17 @@ def open_source(
     """
     if wide and not (item is None and rating is None and timestamp in (None, False)):
         raise InputError(f"With {WIDE} each column is an item. Only {option('user')} can name one.")
-    request = Request.of(
-        need_rating, fitted_columns, user=user, item=item, rating=rating, timestamp=timestamp
-    )
+    named = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
+    request = Request.of(need_rating, fitted_columns, **named)
     reading = _SourceOptions(request, options, NotRated.of(missing), bool(wide), storage_options)
-    members: list[Any] = (
-        list(source)
-        if isinstance(source, list | tuple) and source and all(map(_is_whole, source))
-        else [source]
-    )
+    members: list[Any] = [source]
+    if isinstance(source, list | tuple) and source and all(map(_is_whole, source)):
+        members = list(source)
     members = [stored_ratings(member, storage_options) or member for member in members]
     sources = []
     for are_paths, group in groupby(members, lambda member: isinstance(member, str | os.PathLike)):
         alike = list(group)
-        sources += (
-            [_from_files(alike, reading)] if are_paths else [_from_object(each, reading) for each in alike]
-        )
+        sources += [_from_files(alike, reading)] if are_paths else [_from_object(x, reading) for x in alike]
     return _joined(sources)
 
 
@@ -132,11 +127,8 @@ def stored_ratings(source: object, storage_options: dict[str, Any] | None) -> Sh
 
 def _is_whole(member: object) -> bool:
     """Whether an entry of a list is a source, and not a row."""
-    return (
-        isinstance(member, str | os.PathLike | Ratings)
-        or hasattr(member, "columns")
-        or getattr(member, "ndim", 0) == 2
-    )
+    is_table = hasattr(member, "columns") or getattr(member, "ndim", 0) == 2
+    return is_table or isinstance(member, str | os.PathLike | Ratings)
 
 
 def _is_instance(source: object, module: str, name: str) -> bool:
@@ -173,9 +165,8 @@ def _from_object(source: Any, reading: _SourceOptions) -> Source:
     if _is_instance(source, "dask.dataframe", "DataFrame"):
         return _from_dask(source, reading)
     table = _in_memory(as_pandas(source), reading)
-    return _from_tables(
-        [table] if table.estimated_rows or reading.need_rating else [], reading, ", ".join(table.traits)
-    )
+    tables = [table] if table.estimated_rows or reading.need_rating else []
+    return _from_tables(tables, reading, ", ".join(table.traits))
 
 
 def _in_memory(source: Any, reading: _SourceOptions) -> Table:
@@ -194,14 +185,9 @@ def _in_memory(source: Any, reading: _SourceOptions) -> Table:
             f"Cannot read ratings from a {type(source).__name__}. Give a path, glob or URL, "
             "a pandas or Dask frame, a scipy.sparse matrix, or an array of rows."
         )
-    is_array = isinstance(source, tuple) or (
-        hasattr(source, "__array__") and not isinstance(source, pd.MultiIndex)
-    )
-    return FrameTable(
-        array_frame(source if is_array else list(source), reading.need_rating, reading.wide),
-        "the array",
-        "array",
-    )
+    is_array = hasattr(source, "__array__") and not isinstance(source, pd.MultiIndex)
+    rows = source if is_array or isinstance(source, tuple) else list(source)
+    return FrameTable(array_frame(rows, reading.need_rating, reading.wide), "the array", "array")
 
 
 def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: str) -> Source:
@@ -212,9 +198,8 @@ def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: 
         _require_agreement(tables[0], layouts[0], table, roles)
         reader = BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
         pieces = [partial(reader.read, part) for part in table.parts(list(roles.positions.values()))]
-        sources.append(
-            Source(pieces, _understood(table, roles), table.name, table.estimated_rows, roles.time_problem)
-        )
+        columns = _understood(table, roles)
+        sources.append(Source(pieces, columns, table.name, table.estimated_rows, roles.time_problem))
     # Thousands of files of one layout get one warning.
     for doubt in next((roles.doubts for roles in layouts if roles.doubts), []):
         warn(doubt)
@@ -252,10 +237,7 @@ def _require_agreement(first: Table, expected: Roles, table: Table, roles: Roles
 
 
 def _understood(table: Table, roles: Roles) -> dict[str, str]:
-    return {
-        role: table.names[position] if table.has_header else f"column {position}"
-        for role, position in roles.positions.items()
-    }
+    return {r: table.names[at] if table.has_header else f"column {at}" for r, at in roles.positions.items()}
 
 
 def _from_dask(frame: "dask.dataframe.DataFrame", reading: _SourceOptions) -> Source:
@@ -269,9 +251,8 @@ def _from_dask(frame: "dask.dataframe.DataFrame", reading: _SourceOptions) -> So
     roles = assign_roles(table, reading.request)
     for doubt in roles.doubts:
         warn(doubt)
-    plan = partial(
-        _partition_piece, BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
-    )
+    reader = BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
+    plan = partial(_partition_piece, reader)
     partitions = frame[[frame.columns[position] for position in roles.positions.values()]].to_delayed()
     pieces = [delayed(plan)(partition, index) for index, partition in enumerate(partitions)]
     description = f"Dask frame, {len(pieces):,} partition{'s' * (len(pieces) > 1)}"

@@ -86,11 +86,8 @@ class WideTable:
         names = [self._table.names[index] for index in self._columns]
         name, count = Counter(names).most_common(1)[0]
         if count > 1 or any(map(is_unnamed, names)):
-            problem = (
-                f"the item {shown(name)} has {count} columns"
-                if name and count > 1
-                else "a column has no name"
-            )
+            repeats = name and count > 1
+            problem = f"the item {shown(name)} has {count} columns" if repeats else "a column has no name"
             raise InputError(f"{self.name}: {problem}. Give each column of a wide table its own name.")
         return integers_if_plain(as_ids(names))
 
@@ -178,9 +175,8 @@ def _stacked(columns: Sequence[pa.Array]) -> pa.Array:
     columns = [plain(cells) for cells in columns]
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null)
     numeric = all(any(test(cells.type) for test in tests) for cells in columns)
-    return pa.concat_arrays(
-        [cells.cast(pa.float64() if numeric else pa.string(), safe=False) for cells in columns]
-    )
+    kind = pa.float64() if numeric else pa.string()
+    return pa.concat_arrays([cells.cast(kind, safe=False) for cells in columns])
 
 
 def _is_filled(cells: pa.Array) -> pa.Array:

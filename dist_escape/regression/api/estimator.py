@@ -41,20 +41,16 @@ class MCPModel(RegressorMixin, RedactingEstimator):
         check_is_fitted(self)
         active = np.flatnonzero(self.coef_)
         active = active[np.argsort(-np.abs(self.coef_[active]) * self.surface_.x_norm[active], kind="stable")]
-        return pd.Series(
-            self.coef_[active], [self.surface_.feature_names[j] for j in active], name="coefficient"
-        )
+        names = [self.surface_.feature_names[j] for j in active]
+        return pd.Series(self.coef_[active], names, name="coefficient")
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
         """Write a zarr archive, which `dist_escape.load` reads. It holds the whole surface."""
         check_is_fitted(self)
-        metadata = {
-            "parameters": as_json(self._saved_parameters()),
-            "point": self.index_,
-            "checks_names": hasattr(self, "feature_names_in_"),
-        }
+        metadata = {"parameters": as_json(self._saved_parameters()), "point": self.index_}
+        metadata["checks_names"] = hasattr(self, "feature_names_in_")
         arrays = {name: getattr(self, f"{name}_") for name in self._SAVED_ARRAYS if hasattr(self, f"{name}_")}
         location = Location.of(path, storage_options or self.storage_options)
         save_surface(self.surface_, location, overwrite, self._KIND, metadata, arrays)
@@ -82,9 +78,8 @@ class MCPModel(RegressorMixin, RedactingEstimator):
         if hasattr(X, "columns") and not isinstance(X, pd.DataFrame):
             X = pd.DataFrame(columns=list(X.columns))
         try:
-            validate_data(
-                self, X if hasattr(X, "shape") else np.asarray(X), reset=reset, skip_check_array=True
-            )
+            table = X if hasattr(X, "shape") else np.asarray(X)
+            validate_data(self, table, reset=reset, skip_check_array=True)
         except ValueError as error:
             raise InputError(str(error)) from None
 

@@ -65,9 +65,7 @@ class Options:
 
         *_, last = fit.stages
         made = {
-            name: surface_of(stacked(fit.stages[name]))
-            for name in fit.stages
-            if name in (*_INSPECTABLE, last)
+            name: surface_of(stacked(fit.stages[name])) for name in fit.stages.keys() & {*_INSPECTABLE, last}
         }
         surface = replace(made[last], surfaces={name: made[name] for name in _INSPECTABLE if name in made})
         _warn_of_unconverged(surface, ~surface.converged | fit.unconverged_in_folds, self.max_sweeps)
@@ -76,9 +74,7 @@ class Options:
     def _settings(self, table: RegressionData) -> SolverSettings:
         check_choice("escape", self.escape, SEARCHES)
         rho_min = check_number("rho_min", self.rho_min, least=0, below=np.nextafter(1, 2))
-        intercept = (
-            bool(self.fit_intercept) if isinstance(self.fit_intercept, np.bool_) else self.fit_intercept
-        )
+        intercept = np.asarray(self.fit_intercept, object).tolist()  # NumPy's booleans count too
         return SolverSettings(
             as_penalty_factors(self.penalty_factors, table),
             bool(check_choice("fit_intercept", intercept, (True, False))),
@@ -96,9 +92,8 @@ def _warn_of_unconverged(surface: MCPSurface, unconverged: np.ndarray, max_sweep
     for gamma, marks in zip(surface.gammas, unconverged, strict=True):
         edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
         for first, last in zip(surface.lambdas[edges[::2]], surface.lambdas[edges[1::2] - 1], strict=True):
-            runs.append(
-                f"gamma={gamma:.7g}, lambda={first:.4g}" + (f" to {last:.4g}" if last != first else "")
-            )
+            end = f" to {last:.4g}" if last != first else ""
+            runs.append(f"gamma={gamma:.7g}, lambda={first:.4g}{end}")
     warnings.warn(
         f"{unconverged.sum()} of {unconverged.size} points did not converge to tol={surface.tol:g} within "
         f"max_sweeps={max_sweeps}, and are kept as they stand: {'; '.join(runs)}. Raise max_sweeps or tol.",

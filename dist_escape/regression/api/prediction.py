@@ -41,6 +41,5 @@ class _Model:
     def predict(self, X: Matrix, block_info: dict | None = None) -> np.ndarray:
         require_finite(X, self._names, block_info[0]["array-location"][0][0] if block_info else 0)
         X = sparse.csr_array(X) if sparse.issparse(X) else X
-        return (X[:, self._used] @ self._slopes).reshape(
-            X.shape[0], *self._intercepts.shape
-        ) + self._intercepts
+        products = X[:, self._used] @ self._slopes
+        return products.reshape(X.shape[0], *self._intercepts.shape) + self._intercepts

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dist_escape.errors import InputError
 from dist_escape.regression.api.prediction import linear_predictions
-from dist_escape.regression.api.stored import StoredSurface, save_surface
+from dist_escape.regression.api.stored import SURFACE_KIND, StoredSurface, save_surface
 from dist_escape.regression.data.inputs import TableLike
 from dist_escape.storage.location import Location, PathLike
 
@@ -62,15 +62,8 @@ class MCPSurface(StoredSurface):
     def to_frame(self) -> pd.DataFrame:
         """One row per point, without the coefficients."""
         gammas, lambdas = np.meshgrid(self.gammas, self.lambdas, indexing="ij")
-        fields = (
-            "objective",
-            "gain",
-            "source",
-            "n_nonzero",
-            "intercept",
-            "unexplained",
-            "stationarity_error",
-        )
+        fields = ["objective", "gain", "source", "n_nonzero"]
+        fields += ["intercept", "unexplained", "stationarity_error"]
         columns = {"gamma": gammas, "lambda": lambdas} | {name: getattr(self, name) for name in fields}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
@@ -78,7 +71,7 @@ class MCPSurface(StoredSurface):
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
         """Write a zarr archive, which `dist_escape.load` reads."""
-        save_surface(self, Location.of(path, storage_options), overwrite)
+        save_surface(self, Location.of(path, storage_options), overwrite, SURFACE_KIND, {}, {})
 
     def __repr__(self) -> str:
         n_gamma, n_lambda, d = self.coef.shape

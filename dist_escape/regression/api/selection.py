@@ -94,9 +94,8 @@ class MCPRegressorCV(MCPModel):
         by_folds = check_choice("criterion", self.criterion, _BY_FOLDS + _BY_FORMULA) in _BY_FOLDS
         grid = surface_grid(self.lambdas, self.gammas, self.n_lambdas, self.lambda_min_ratio)
         table = as_data(X, y, sample_weight)
-        surface, outcome = self._options().fit(
-            table, grid, self._folds(table, groups) if by_folds else NO_FOLDS
-        )
+        splits = self._folds(table, groups) if by_folds else NO_FOLDS
+        surface, outcome = self._options().fit(table, grid, splits)
         self._match_columns(X, reset=True)
         for name in self._SAVED_ARRAYS:
             self.__dict__.pop(f"{name}_", None)

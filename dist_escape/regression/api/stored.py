@@ -1,6 +1,5 @@
 """The stored form of a surface. The arrays have a first axis over the result and the surfaces behind it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -16,16 +15,9 @@ from dist_escape.storage.schema import Schema
 VERSION = 1
 SURFACE_KIND = "mcp-surface"
 
-_AXES = Schema(gammas="gammas", lambdas="lambdas", x_norm="x_norm")
-_OVER_THE_GRID = Schema(
-    intercept="intercept",
-    objective="objective",
-    unexplained="unexplained",
-    stationarity_error="stationarity_error",
-)
-_SCALARS = Schema(
-    column_names="column_names", y_norm="y_norm", n_samples="n_samples", escape="escape", tol="tol"
-)
+_AXES = Schema("gammas lambdas x_norm")
+_OVER_THE_GRID = Schema("intercept objective unexplained stationarity_error")
+_SCALARS = Schema("column_names y_norm n_samples escape tol")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,9 +48,9 @@ def save_surface(
     surface: StoredSurface,
     location: Location,
     overwrite: bool,
-    kind: str = SURFACE_KIND,
-    more_metadata: Mapping[str, Any] = {},
-    more_arrays: Mapping[str, np.ndarray] = {},
+    kind: str,
+    more_metadata: dict[str, Any],
+    more_arrays: dict[str, np.ndarray],
 ) -> None:
     """Estimators add their own metadata and arrays."""
     layers: list[StoredSurface] = [surface, *surface.surfaces.values()]
@@ -72,13 +64,9 @@ def save_surface(
         "source": (sources[..., None] == SOURCE_NAMES).argmax(axis=-1).astype(np.uint8),
         **{name: np.stack([grid[name] for grid in grids]) for name in grids[0]},
     }
-    metadata = _SCALARS.write(surface) | {
-        "surfaces": ["result", *surface.surfaces],
-        "sources": SOURCE_NAMES.tolist(),
-    }
-    save_archive(
-        location, kind, VERSION, {**metadata, **more_metadata}, {**arrays, **more_arrays}, overwrite=overwrite
-    )
+    metadata = _SCALARS.write(surface) | more_metadata
+    metadata |= {"surfaces": ["result", *surface.surfaces], "sources": SOURCE_NAMES.tolist()}
+    save_archive(location, kind, VERSION, metadata, arrays | more_arrays, overwrite=overwrite)
 
 
 def read_surface(archive: Archive, kind: type[S]) -> S:

@@ -39,9 +39,7 @@ def require_finite(X: Any, names: Sequence[str] | None, first_row: int = 0) -> N
 def require_usable_rows(y: np.ndarray, weights: np.ndarray, first_row: int = 0) -> None:
     if not (usable := np.isfinite(y)).all():
         row = usable.argmin()
-        raise InputError(
-            f"y has {_spelled(y[row])} in row {first_row + row} (counting from 0). Drop the row."
-        )
+        raise InputError(f"y has {_spelled(y[row])} in row {first_row + row} (counting from 0). Drop it.")
     if not (usable := np.isfinite(weights) & (weights >= 0)).all():
         row = usable.argmin()
         raise InputError(

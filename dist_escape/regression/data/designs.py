@@ -91,11 +91,8 @@ class DenseDesign:
             xy[panel] = (weights * y_centred) @ centred
             with np.errstate(over="ignore"):
                 squares[panel] = weights @ np.square(centred, out=centred)
-        self.units = Units.of(
-            np.append(origin + self._centre, y_mean),
-            np.append(squares, weights @ y_centred**2),
-            weights.sum(),
-        )
+        means, total = np.append(origin + self._centre, y_mean), weights.sum()
+        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), total)
         self._inverse = self.units.x_inverse
         self.xy = xy * self._inverse * self.units.y_inverse
 
@@ -147,9 +144,8 @@ class SparseDesign:
             pivot = X[[weights.argmax()]].toarray()[0]
             differing = np.bincount(X.indices, entry_weights * (X.data != pivot[X.indices]), d)
             squares[full & (differing == 0)] = 0.0
-        self.units = Units.of(
-            np.append(origin + centre, y_mean), np.append(squares, weights @ y_centred**2), weight
-        )
+        means = np.append(origin + centre, y_mean)
+        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), weight)
         self._inverse = self.units.x_inverse
         self.xy = (weights * y_centred) @ X * self._inverse * self.units.y_inverse
         self.shift = np.sqrt(weight) * centre * self._inverse

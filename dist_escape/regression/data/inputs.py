@@ -88,9 +88,7 @@ def as_penalty_factors(penalty_factors: Any, table: RegressionData) -> np.ndarra
         by_name = {str(name): factor for name, factor in penalty_factors.items()}
         names = table.names or tuple(map(str, range(d)))
         if unknown := sorted(set(by_name) - set(names)):
-            raise InputError(
-                f"penalty_factors names {unknown[0]!r}, which is not a column of X. Check the name."
-            )
+            raise InputError(f"penalty_factors names {unknown[0]!r}, which is not a column of X. Check it.")
         penalty_factors = [by_name.get(name, 1.0) for name in names]
     factors = _as_floats("penalty_factors", np.atleast_1d(penalty_factors), ndim=1)
     if factors.shape != (d,):
@@ -124,13 +122,8 @@ def _holds_numbers(frame: pd.DataFrame, name: str, dtype: np.dtype) -> bool:
     if not pd.api.types.is_object_dtype(dtype) or _is_dask_frame(frame):
         return False
     column = frame.iloc[:, list(map(str, frame.columns)).index(name)]
-    return pd.api.types.infer_dtype(column) in {
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "boolean",
-    }
+    numbers = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    return pd.api.types.infer_dtype(column) in numbers
 
 
 def _as_vector(name: str, values: ArrayLike, matrix: "Matrix | dask.array.Array") -> Any:
@@ -154,9 +147,7 @@ def _as_floats(name: str, values: Any, ndim: int) -> Any:
         raise InputError(f"{name} must be an array, not {values!r}.")
     try:
         shapes = {"accept_sparse": "csr"} if ndim == 2 else {"ensure_2d": False}
-        return check_array(
-            unmasked(values), dtype=np.float64, ensure_all_finite=False, input_name=name, **shapes
-        )
+        return check_array(unmasked(values), dtype=float, ensure_all_finite=False, input_name=name, **shapes)
     except ValueError as error:
         raise InputError(f"{name} is not a usable array of numbers: {error}") from None
 

@@ -24,9 +24,8 @@ def from_zarr(array: Any) -> Any:
     chunks = (fitting if in_parts else max(1, fitting // rows) * rows, *(-1,) * (array.ndim - 1))
     # A name made from the path would serve old blocks after the array is rewritten.
     name = f"from-zarr-{uuid.uuid4().hex}"
-    return dask.array.from_array(
-        WitnessedArray.of(array), chunks=chunks, name=name, meta=np.empty(0, array.dtype)
-    )
+    witnessed = WitnessedArray.of(array)
+    return dask.array.from_array(witnessed, chunks=chunks, name=name, meta=np.empty(0, array.dtype))
 
 
 @dataclass(frozen=True)

@@ -113,9 +113,5 @@ def _sample(array: "zarr.Array", keys: list[str]) -> dict[str, str | None]:
     from zarr.abc.store import SuffixByteRequest
     from zarr.core.sync import sync
 
-    ends = {
-        key: sync((array.store_path / key).get(byte_range=SuffixByteRequest(_SAMPLE_BYTES))) for key in keys
-    }
-    return {
-        key: None if end is None else xxhash.xxh3_64_hexdigest(end.to_bytes()) for key, end in ends.items()
-    }
+    ends = {k: sync((array.store_path / k).get(byte_range=SuffixByteRequest(_SAMPLE_BYTES))) for k in keys}
+    return {k: None if end is None else xxhash.xxh3_64_hexdigest(end.to_bytes()) for k, end in ends.items()}

@@ -64,10 +64,9 @@ class SavedColumns:
         with without_retries(), suppress(StoreError):
             missing = expected - sum(name.count(".") == 2 for name in self.witness.place.children())
             if missing > 0:
+                place = self.witness.place
                 logger.warning(
-                    "The checkpoint %s lacks %d result(s) that could not be saved.",
-                    self.witness.place,
-                    missing,
+                    "The checkpoint %s lacks %d result(s) that could not be saved.", place, missing
                 )
 
     def _load(self, name: str) -> Solutions | None:

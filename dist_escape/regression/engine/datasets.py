@@ -44,9 +44,7 @@ class Dataset(ABC):
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("unsaved", "_solvers", "_lock")
-        }
+        return {key: x for key, x in vars(self).items() if key not in ("unsaved", "_solvers", "_lock")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, unsaved={}, _solvers={}, _lock=threading.Lock())
@@ -60,9 +58,7 @@ class Dataset(ABC):
                     del self._solvers[next(iter(self._solvers))]
                 design = self._design(self.setup.folds.parts(fold)[0])
                 if design is None:
-                    raise InputError(
-                        f"Fold {fold} has no training row with a positive weight. Use other folds."
-                    )
+                    raise InputError(f"Fold {fold} has no training row with a positive weight. Use others.")
                 solver = Solver(design, self.setup.settings, self.setup.budget)
             self._solvers[fold] = solver
             return solver

@@ -41,9 +41,8 @@ def fit_surface(
     data, facts = load(table, settings, folds, fingerprinted=checkpoint is not None)
     lambdas, saved = grid.lambdas(facts.lambda_max), None
     if checkpoint is not None:
-        saved, lambdas = open_checkpoint(
-            checkpoint, _identity(table, facts, grid, escape, settings, folds), lambdas
-        )
+        identity = _identity(table, facts, grid, escape, settings, folds)
+        saved, lambdas = open_checkpoint(checkpoint, identity, lambdas)
 
     task_counts: list[int] = []
     stages = SurfaceGraph(data, ALL_ROWS, lambdas, grid.gammas, saved, task_counts).surfaces(escape)

@@ -8,6 +8,7 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,9 +45,7 @@ class GramCache:
         self._limit = budget.usual
         self._last_used, self._clock = np.zeros(self._width, np.int64), itertools.count(1)
         self._growing = False
-        self._jobs: deque[Callable[[], None]] = deque()
-        self._running_jobs = 0
-        self._failure: BaseException | None = None
+        self._jobs: deque[tuple[Callable[[], None], Future[None]]] = deque()
         self._changed = threading.Condition()
         shift = design.shift if isinstance(design, SparseDesign) else np.empty(0)
         short = design.short_columns() if isinstance(design, DenseDesign) else np.empty(0)
@@ -142,32 +141,28 @@ class GramCache:
         )
 
     def _share_out(self, jobs: list[Callable[[], None]]) -> None:
+        pending = [(job, Future[None]()) for job in jobs]
         with self._changed:
-            self._failure = None
-            self._jobs.extend(jobs)
+            self._jobs.extend(pending)
             self._changed.notify_all()
-            while self._jobs or self._running_jobs:
-                if not self._run_a_job():
-                    self._changed.wait()
-            if self._failure is not None:
-                raise self._failure
+            while self._run_a_job():
+                pass
+        # All must have ended before a failure is raised, as the next batch will write to the same place.
+        for error in filter(None, [outcome.exception() for _, outcome in pending]):
+            raise error
 
     def _run_a_job(self) -> bool:
         """Called with the lock held, which is let go while the job runs."""
         if not self._jobs:
             return False
-        job = self._jobs.popleft()
-        self._running_jobs += 1
+        job, outcome = self._jobs.popleft()
         self._changed.release()
         try:
-            job()
+            outcome.set_result(job())
         except BaseException as error:
-            # The thread that owns the batch must not publish it.
-            self._failure = error
+            outcome.set_exception(error)
         finally:
             self._changed.acquire()
-            self._running_jobs -= 1
-            self._changed.notify_all()
         return True
 
 

@@ -34,9 +34,7 @@ def surface_grid(
     """The grid that the arguments of `mcp_surface` describe."""
     count = check_integer("n_lambdas", n_lambdas, 1, MOST_LAMBDAS)
     shares = np.geomspace(1.0, check_number("lambda_min_ratio", lambda_min_ratio, above=0, below=1), count)
-    gammas = (
-        PAPER_GAMMAS.copy() if gammas is None else _decreasing("gammas", gammas, check_gamma, MOST_GAMMAS)
-    )
+    gammas = _decreasing("gammas", PAPER_GAMMAS if gammas is None else gammas, check_gamma, MOST_GAMMAS)
     if lambdas is None:
         return Grid(gammas, lambda largest: (largest if largest > _LEAST_LAMBDA_MAX else 1.0) * shares)
     given = _decreasing("lambdas", lambdas, _check_lambda, MOST_LAMBDAS)
@@ -70,6 +68,5 @@ def _decreasing(name: str, values: ArrayLike, check: Callable[[Any], float], mos
     listed = np.atleast_1d(np.asarray(values, dtype=object))
     if listed.ndim != 1 or not 1 <= len(listed) <= most:
         raise InputError(f"{name} must be a list of 1 to {most:,} numbers, but has the shape {listed.shape}.")
-    return np.unique([check(value.item() if isinstance(value, np.generic) else value) for value in listed])[
-        ::-1
-    ].copy()
+    checked = [check(value.item() if isinstance(value, np.generic) else value) for value in listed]
+    return np.unique(checked)[::-1].copy()

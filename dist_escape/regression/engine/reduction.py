@@ -65,10 +65,8 @@ def load(
     """Leave the dataset with a worker, from where it reaches each of the others once."""
     plan = plan_memory(table, folds.n_cells, folds.count + 1)
     check_worker_versions()
-    setup, reading = (
-        Setup(settings, folds, plan.budget, plan.solvers_kept),
-        _Reading(table.names, plan.use_gram, fingerprinted),
-    )
+    setup = Setup(settings, folds, plan.budget, plan.solvers_kept)
+    reading = _Reading(table.names, plan.use_gram, fingerprinted)
     if not table.is_lazy:
         dataset = _in_memory(table.X, table.y, table.weights, reading, setup)
         # The solver built here serves the threads too, and a cluster gets the dataset without it.

@@ -11,9 +11,7 @@ from dist_escape.regression.kernels.penalty import TIE
 # What may have found a point, by the code that stored formats give it.
 SOURCE_CODES = {"A": 0, "B": 1, "C": 2, "gamma-order": 3, "swap": 4, "restart": 5}
 SOURCE_NAMES = np.array(sorted(SOURCE_CODES, key=SOURCE_CODES.__getitem__))
-POINT = np.dtype(
-    [("objective", float), ("unexplained", float), ("error", float), ("source", np.uint8)], align=True
-)
+POINT = np.dtype([("objective", "f8"), ("unexplained", "f8"), ("error", "f8"), ("source", "i8")])
 
 # Lower by less than this is the same minimum, more closely converged.
 _SAME_MINIMUM = 1e-9

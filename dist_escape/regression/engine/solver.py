@@ -36,16 +36,12 @@ class Solver:
         penalized = settings.penalty_factors > 0
         beta, neg_grad = self._fit_unpenalized(~penalized)
         self.null_fit = sparse.csr_array(beta[None])
-        self.lambda_max = float(
-            (np.abs(neg_grad[penalized]) / settings.penalty_factors[penalized]).max(initial=0)
-        )
+        thresholds = np.abs(neg_grad[penalized]) / settings.penalty_factors[penalized]
+        self.lambda_max = float(thresholds.max(initial=0))
 
     def _fit_unpenalized(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        beta, neg_grad, members = (
-            np.zeros(len(free)),
-            self._xy.copy(),
-            np.flatnonzero(free & (self.units.x_norm > 0)),
-        )
+        beta, neg_grad = np.zeros(len(free)), self._xy.copy()
+        members = np.flatnonzero(free & (self.units.x_norm > 0))
         if len(members):
             gram = self._cache.with_rows(free, np.abs(neg_grad))
             block = submatrix(gram, members).reshape(len(members), -1)[:, : len(members)]
@@ -71,16 +67,14 @@ class Solver:
         run = count // starts.shape[0]
         start[::run], stop[::run] = starts.indptr[:-1], starts.indptr[1:]
         rows = SparseRows(start, stop, starts.indices.astype(np.int32), np.array(starts.data, float))
-        plan = PathPlan(
-            lambdas, gammas, rows, settings.penalty_factors, searches, settings.tol, settings.max_sweeps
-        )
+        limits = settings.tol, settings.max_sweeps
+        plan = PathPlan(lambdas, gammas, rows, settings.penalty_factors, searches, *limits)
         return self._solve_path(plan, d)
 
     def _solve_path(self, plan: PathPlan, d: int) -> Solutions:
         count, pool = len(plan.lambdas), 2 * d + _OUTPUT_ENTRIES
-        solved = SparseRows(
-            np.zeros(count, np.int64), np.zeros(count, np.int64), np.empty(pool, np.int32), np.empty(pool)
-        )
+        start, stop = np.zeros((2, count), np.int64)
+        solved = SparseRows(start, stop, np.empty(pool, np.int32), np.empty(pool))
         output = PathOutput(solved, *np.zeros((3, count)))
         restart_point, neg_grad, required = np.zeros(d), self._xy.copy(), np.zeros(d, bool)
         gram, done, waiting, columns, values = self._cache.snapshot, 0, False, [], []

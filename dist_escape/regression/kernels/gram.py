@@ -143,9 +143,8 @@ def restrict(
 ) -> WorkingSet:
     """Copy out the problem over `members`, which must hold every nonzero coefficient."""
     width = padded(len(members))
-    work = WorkingSet(
-        members, submatrix(gram, members), zeros(width), zeros(width), zeros(width), zeros(width)
-    )
+    block = submatrix(gram, members)
+    work = WorkingSet(members, block, zeros(width), zeros(width), zeros(width), zeros(width))
     for i in range(len(members)):
         k = members[i]
         work.xy[i], work.lams[i], work.beta[i], work.neg_grad[i] = gram.xy[k], lams[k], beta[k], neg_grad[k]

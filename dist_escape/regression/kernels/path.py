@@ -82,10 +82,8 @@ def solve_path(
                 return p, True
             assign(restart_point, beta)
             value = objective(beta, neg_grad, gram.xy, lams, point.gamma)
-            output.objective[p], output.error[p] = (
-                value,
-                stationarity_error(beta, neg_grad, lams, point.gamma),
-            )
+            output.objective[p] = value
+            output.error[p] = stationarity_error(beta, neg_grad, lams, point.gamma)
             if output.error[p] > plan.tol or rounds_left == 0:
                 break
             # Which variables are near the active ones is known only from their cached rows.

@@ -128,9 +128,8 @@ class InputFile:
             entries = {entry.filename: entry for entry in archive.infolist() if not entry.is_dir()}
         if "[Content_Types].xml" in entries or "mimetype" in entries:  # a workbook, which is read whole
             return file
-        member = entries[
-            self._table_among([name for name in entries if not is_hidden(name)], preferred_member)
-        ]
+        visible = [name for name in entries if not is_hidden(name)]
+        member = entries[self._table_among(visible, preferred_member)]
         if member.flag_bits & 1 or member.compress_type not in (0, 8, 12, 14):
             raise InputError(f"{self} is encrypted, or compressed by an unusual method. Unpack it first.")
         return replace(file, packing="zip", member=member.filename, unpacked_size=member.file_size)

@@ -24,14 +24,8 @@ _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet")
 _ACTIONS = ("add", "metaData", "protocol", "sidecar")
 # Features that either leave the meaning of the data files alone, or are checked where they are used.
-_HARMLESS = {
-    "deletionVectors",
-    "columnMapping",
-    "timestampNtz",
-    "vacuumProtocolCheck",
-    "v2Checkpoint",
-    "variantType",
-}
+_HARMLESS = {"deletionVectors", "columnMapping", "timestampNtz", "variantType"}
+_HARMLESS |= {"vacuumProtocolCheck", "v2Checkpoint"}
 _EXPORT = "Export the table to plain Parquet files, or pass it as a frame."
 
 
@@ -90,10 +84,7 @@ def _history(entries: list[str], log: str, read: Read, folder: str) -> Iterator[
             file = pq.ParquetFile(pa.BufferReader(read(log + name)))
             yield file.read([column for column in _ACTIONS if column in file.schema_arrow.names]).to_pylist()
         for version in commits:
-            yield [
-                json.loads(line) for line in read(f"{log}{version:020d}.json").splitlines() if line.strip()
-            ]
+            lines = read(f"{log}{version:020d}.json").splitlines()
+            yield [json.loads(line) for line in lines if line.strip()]
     except ValueError as error:
-        raise InputError(
-            f"Cannot follow the log of the Delta table in {folder} ({error}). {_EXPORT}"
-        ) from None
+        raise InputError(f"Cannot follow the log of Delta table {folder} ({error}). {_EXPORT}") from None

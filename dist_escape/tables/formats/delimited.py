@@ -42,9 +42,8 @@ class DelimitedTable:
         self.estimated_rows = head.estimated_rows(first_line)
         self.traits = ["CSV", str(self._dialect), *head.traits()]
         if layout.titles:
-            self.traits.append(
-                f"table starts on line {(options.skip_rows or 0) + records[layout.titles][0] + 1}"
-            )
+            first_line = (options.skip_rows or 0) + records[layout.titles][0] + 1
+            self.traits.append(f"table starts on line {first_line}")
         if not layout.has_header:
             self.traits.append("no header")
 
@@ -113,9 +112,7 @@ class BlockParser:
             )
         except pa.ArrowInvalid:
             return None
-        columns = [
-            cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks() for cells in table.columns
-        ]
+        columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
         if b" " in data or b"\t" in data or not data.isascii():
             columns = [pc.utf8_trim_whitespace(cells) for cells in columns]
         columns, unnamed = columns[: len(self.columns)], columns[len(self.columns) :]

@@ -90,9 +90,8 @@ def _with_items(data: bytes, item: bytes, dialect: Dialect) -> tuple[bytes, byte
     pieces = _ITEM_LINE.split(data)
     items, blocks = [item, *pieces[1::2]], pieces[::2]
     delimiter = dialect.delimiter.encode()
-    return b"".join(_prefixed(rows, own + delimiter) for own, rows in zip(items, blocks, strict=True)), items[
-        -1
-    ]
+    prefixed = (_prefixed(rows, own + delimiter) for own, rows in zip(items, blocks, strict=True))
+    return b"".join(prefixed), items[-1]
 
 
 def _prefixed(rows: bytes, prefix: bytes) -> bytes:

@@ -110,9 +110,8 @@ class TextFile:
 
     @property
     def _is_seekable(self) -> bool:
-        return not (
-            self._is_transcoded or self.file.packing or self.file.is_on_the_web or self.file.size is None
-        )
+        file = self.file
+        return not (self._is_transcoded or file.packing or file.is_on_the_web or file.size is None)
 
     def head(self, skip_lines: int = 0) -> "Head":
         """The first lines after `skip_lines`."""

@@ -63,9 +63,8 @@ def open_sheet(
         content = io.BytesIO(stream.read())
     try:
         workbook = CalamineWorkbook.from_filelike(content)
-        sheets = {
-            name: _lines(workbook, name, options.skip_rows or 0) for name in _sheets(workbook, file, options)
-        }
+        skipped = options.skip_rows or 0
+        sheets = {name: _lines(workbook, name, skipped) for name in _sheets(workbook, file, options)}
     except CalamineError as error:
         raise InputError(
             f"{file} is not a spreadsheet that can be read ({error}). Remove any password, or save it as CSV."
@@ -81,11 +80,9 @@ def open_sheet(
                 f"{file}: the sheet {shown(meant[0])} is read, and not {listed(others)}. Choose with {option('sheet')}."
             )
         names = meant
-    return (
-        SheetTable(f"{file}, sheet {shown(names[0])}", sheets[names[0]], options, is_header)
-        if names
-        else None
-    )
+    if not names:
+        return None
+    return SheetTable(f"{file}, sheet {shown(names[0])}", sheets[names[0]], options, is_header)
 
 
 def _sheets(workbook: CalamineWorkbook, file: InputFile, options: ReadOptions) -> list[str]:
@@ -104,9 +101,7 @@ def _sheets(workbook: CalamineWorkbook, file: InputFile, options: ReadOptions) -
 def _lines(workbook: CalamineWorkbook, sheet: str, skip_rows: int) -> list[Line]:
     rows = workbook.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     trimmed = ([cell.strip() if isinstance(cell, str) else cell for cell in row] for row in rows[skip_rows:])
-    return [
-        (number, cells) for number, cells in enumerate(trimmed, skip_rows + 1) if any(c != "" for c in cells)
-    ]
+    return [(n, cells) for n, cells in enumerate(trimmed, skip_rows + 1) if any(c != "" for c in cells)]
 
 
 def _has_header(lines: list[Line], is_header: HeaderTest) -> bool:

@@ -105,13 +105,20 @@ def test_rebalancing_keeps_predictions_and_matches_bfgs_over_the_mixing():
     lam=st.sampled_from([0.05, 0.5, 4.0]),
     seed=st.integers(0, 1000),
 )
-def test_no_step_raises_the_objective_and_the_reported_one_is_true(escape, penalty, biases, lam, seed):
+def test_no_plain_sweep_needs_the_loops_guard_and_the_reported_objective_is_true(
+    escape, penalty, biases, lam, seed
+):
     frame = planted(20, 15, seed=seed)
-    model = de.MatrixFactorization(5, lam, penalty, biases, escape, 8, 0.02, seed, sample_size=6)
+    model = de.MatrixFactorization(
+        5, lam, penalty, biases, escape, 8, 0.02, seed, sample_size=6, dtype="float64"
+    )
     model.fit(de.ingest(frame, shards=2))
-    assert (np.diff(model.history_["objective"]) <= 0).all()
+    # The loop drops a sweep that rises, as one would after a search that understated its objective.
+    history = model.history_
+    dropped = history[(history["search"] == "ao") & ~history["accepted"]]
+    assert set(dropped["sweep"]) <= {model.n_sweeps_}
     assert model.objective_ == pytest.approx(
-        Dense(frame, lam, penalty, biases).objective(*parts(model)), rel=2e-5
+        Dense(frame, lam, penalty, biases).objective(*parts(model)), rel=1e-8
     )
 
 

@@ -20,8 +20,8 @@ from hypothesis import strategies as st
 import dist_escape as de
 from dist_escape.errors import InputError
 from dist_escape.ratings.ingest.sources import open_source
-from dist_escape.tables import ReadOptions
 from dist_escape.tables.formats import parquet, text
+from dist_escape.tables.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(was assumed|was guessed)")  # test_guesses.py expects these
 CLEAN = "user,item,rating\n1,a,2.5\n1,b,4\n2,a,0\n3,c,-1\n"
