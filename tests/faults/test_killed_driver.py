@@ -49,7 +49,8 @@ def test_a_killed_driver_takes_its_workers_along_and_the_command_resumes(start, 
         pytest.param(("os.rename", r"checkpoint/g-\w+/items\.1/c/", 1), 0, 1, id="amid the first arrays"),
         pytest.param(("os.rename", r"checkpoint/g-\w+/items\.1/c/", 2), 5, 2, id="amid later arrays"),
         pytest.param(("os.rename", r"checkpoint/zarr\.json", 2), 5, 2, id="before the manifest"),
-        pytest.param(("shutil.rmtree", r"checkpoint/g-\w+$", 1), 10, 2, id="after the manifest"),
+        # The first folder to be removed is the one that proves the path writable.
+        pytest.param(("shutil.rmtree", r"checkpoint/g-\w+$", 2), 10, 2, id="after the manifest"),
     ],
 )
 def test_a_driver_killed_inside_a_checkpoint_resumes(start, store, tmp_path, moment, saved, left):
