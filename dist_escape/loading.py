@@ -10,7 +10,7 @@ from dist_escape.storage.location import Location, PathLike
 def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Any:
     """Read back what a model's or a surface's `save` wrote. Nothing in the files is run as code."""
     archive = open_archive(Location.of(path, storage_options))
-    if archive.kind == "factorization":
+    if archive.kind.startswith("factorization"):
         return _load_factorization(archive)
     if archive.kind.startswith("mcp") and "checkpoint" not in archive.kind:
         return _load_regression(archive)
@@ -22,12 +22,15 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
 def _load_factorization(archive: Archive) -> Any:
     import pandas as pd
 
-    from dist_escape.factorization.api.estimator import MatrixFactorization
-    from dist_escape.factorization.api.selection import MatrixFactorizationCV
+    from dist_escape import ImplicitFactorizationCV, MatrixFactorizationCV
     from dist_escape.factorization.api.stored import read_result
 
-    result, selection = read_result(archive), archive.metadata["selection"]
-    model = (MatrixFactorizationCV if selection else MatrixFactorization)(**archive.metadata["parameters"])
+    tuners = {each._FORMAT.kind: each for each in (MatrixFactorizationCV, ImplicitFactorizationCV)}
+    if archive.kind not in tuners:
+        raise _unknown(archive)
+    tuner, selection = tuners[archive.kind], archive.metadata["selection"]
+    result = read_result(archive, tuner._FORMAT)
+    model = (tuner if selection else tuner._SINGLE)(**archive.metadata["parameters"])
     model._result = result
     if selection:
         model.cv_results_, model.best_score_ = pd.DataFrame(selection["results"]), selection["best_score"]
@@ -43,4 +46,8 @@ def _load_regression(archive: Archive) -> Any:
     for estimator in (MCPRegressor, MCPRegressorCV):
         if archive.kind == estimator._KIND:
             return estimator._from_archive(archive)
-    raise StoreError(f"{archive.location} holds {archive.kind!r}, a newer kind. Upgrade dist-escape.")
+    raise _unknown(archive)
+
+
+def _unknown(archive: Archive) -> StoreError:
+    return StoreError(f"{archive.location} holds {archive.kind!r}, a newer kind. Upgrade dist-escape.")

@@ -55,6 +55,7 @@ class Step:
     # An observer fills these in.
     validation_rmse: float | None = None
     validation_mae: float | None = None
+    validation_ndcg: float | None = None
 
 
 @dataclass

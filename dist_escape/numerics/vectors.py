@@ -135,6 +135,44 @@ def store(_: Context, array: types.Array, position: types.Integer, vector: Vecto
 
 
 @intrinsic
+def splat(_: Context, array: types.Array, position: types.Integer) -> Intrinsic:
+    """One element, in every lane."""
+    emit = emitting(array.dtype, lambda code, data, at: code.splat(code.builder.load(code.at(data, at))))
+    return Vector(array.dtype)(array, types.int64), emit
+
+
+@intrinsic
+def dot_rows(
+    _: Context, array: types.Array, position: types.Integer, address: types.Integer, size: types.Integer
+) -> Intrinsic:
+    """The product of `size` elements from `position` on with as many at `address`. `size` is in whole vectors."""
+
+    def emit(
+        code: Emitter, data: ir.Value, position: ir.Value, address: ir.Value, size: ir.Value
+    ) -> ir.Value:
+        builder, (total,) = code.builder, code.accumulators(1)
+        own, other = code.at(data, position), builder.inttoptr(address, data.type)
+        with cgutils.for_range_slice(builder, INT64(0), size, INT64(code.lanes)) as (at, _):
+            code.add_product(total, code.load(code.at(own, at)), code.load(code.at(other, at)))
+        value, half = builder.load(total), code.lanes
+        while half := half // 2:
+            value = builder.fadd(value, code.shuffle(value, value, [k ^ half for k in range(code.lanes)]))
+        return builder.extract_element(value, INT32(0))
+
+    return Signature(array.dtype, (array, types.int64, types.int64, types.int64), None), emitting(
+        array.dtype, emit
+    )
+
+
+@intrinsic
+def prefetch(_: Context, address: types.Integer) -> Intrinsic:
+    emit = emitting(
+        types.float32, lambda code, at: code.prefetch(code.builder.inttoptr(at, cgutils.voidptr_t))
+    )
+    return types.void(types.int64), emit
+
+
+@intrinsic
 def inverse_sqrt(_: Context, vector: Vector) -> Intrinsic:
     def emit(code: Emitter, value: ir.Value) -> ir.Value:
         return code.builder.fdiv(ir.Constant(code.vector, [1.0] * code.lanes), code.call("sqrt", value))
@@ -191,5 +229,6 @@ def _define_operator(python_operator: Callable[..., object], instruction: str) -
     )
 
 
+_define_operator(operator.add, "fadd")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.sub, "fsub")

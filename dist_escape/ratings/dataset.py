@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dist_escape.checks import Seed, check_integer, check_number, check_seed
+from dist_escape.checks import Seed, check_choice, check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
 from dist_escape.ratings import store as format_
 from dist_escape.ratings.shard import ITEMS, USERS
@@ -58,6 +58,7 @@ class Ratings:
             "mean": values.mean,
             "range": [values.lowest, values.highest],
             "shards": [len(side.sources) for side in self._sharded.sides],
+            "has_times": self._sharded.has_times,
             **self._sharded.report,
         }
 
@@ -79,10 +80,27 @@ class Ratings:
             }
         )
 
-    def split(self, test_fraction: float = 0.1, random_state: Seed = 0) -> tuple["Ratings", "Ratings"]:
-        """(train, test). Each rating is a test rating with probability `test_fraction`, whatever the sharding."""
-        fraction = check_number("test_fraction", test_fraction, above=0, below=1)
-        train, test = self._sharded.split(check_seed(random_state), 0.0, fraction)
+    def split(
+        self, test_fraction: float = 0.1, random_state: Seed = 0, *, by: str = "random"
+    ) -> tuple["Ratings", "Ratings"]:
+        """Divide the ratings into (train, test).
+
+        Parameters
+        ----------
+        test_fraction : about what share of the ratings is held out.
+        random_state : the seed. It also decides among a user's ratings of the same time.
+        by : "random" holds out each rating with that probability, whatever the sharding. "time" holds out all
+            ratings from one moment on. "user-time" holds out each user's latest, and at least one of every
+            user who has two. The last two need a source with a column of times.
+        """
+        fraction, seed = (
+            check_number("test_fraction", test_fraction, above=0, below=1),
+            check_seed(random_state),
+        )
+        if check_choice("by", by, ("random", "time", "user-time")) == "random":
+            train, test = self._sharded.split(seed, 0.0, fraction)
+        else:
+            train, test = self._sharded.split_by_time(fraction, by == "user-time", seed)
         return Ratings(train), Ratings(test)
 
     def dense_subset(self, min_per_user: int = 55, min_per_item: int = 24) -> "Ratings":

@@ -1,8 +1,10 @@
 """Id tables: the users' own ids on one side, dense indices on the other."""
 
+import bisect
 import functools
 import re
-from collections.abc import Callable, Iterable, Sequence
+import weakref
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -27,6 +29,10 @@ _TEXT = pa.large_string()
 _ZERO_FRACTION = r"(^-?\d+|:\d\d)\.0+($|Z$|[-+]\d{4}$)"
 _TRAILING_ZEROS = r"((?:^-?\d+|:\d\d)\.\d*[1-9])0+($|Z$|[-+]\d{4}$)"
 _FRACTION = r"^-?\d+\.(\d+)$|:\d\d\.(\d+)(?:Z|[-+]\d{4})?$"
+_FEW = 8
+_located: "weakref.WeakKeyDictionary[IdTable, MutableMapping[IdTable, np.ndarray]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +61,9 @@ class IdTable:
         """The ids as int64, or as Python strings."""
         return self.values.to_numpy(zero_copy_only=False)
 
-    def take(self, indices: np.ndarray) -> pd.Series:
-        return self.values.take(indices).to_pandas()
+    def take(self, indices: np.ndarray) -> np.ndarray | pd.api.extensions.ExtensionArray:
+        """As a column of a frame."""
+        return self.values.take(indices).to_pandas().array if self.is_text else self.array[indices]
 
     def where(self, keep: np.ndarray) -> "IdTable":
         return self if keep.all() else IdTable(self.values.filter(keep))
@@ -91,12 +98,25 @@ class IdTable:
             numbers, usable = _integers_among(asked)
             positions = np.minimum(np.searchsorted(self.array, numbers), len(self) - 1)
             return np.where(usable & (self.array[positions] == numbers), positions, -1)
+        if len(asked) <= _FEW:
+            return np.array([self._bisect(str(text)) for text in asked.to_pylist()], np.int64)
         # Hashing what is asked for, not the table, keeps small look-ups in a huge table cheap.
         encoded = asked.cast(_TEXT).dictionary_encode()
         hits = pc.index_in(self.values, value_set=encoded.dictionary).fill_null(-1).to_numpy()
         positions = np.full(len(encoded.dictionary) + 1, -1)
         positions[hits] = np.arange(len(self))
         return positions[encoded.indices.to_numpy()]
+
+    def _bisect(self, text: str) -> int:
+        position = bisect.bisect_left(self.values, text, key=pa.LargeStringScalar.as_py)
+        return position if position < len(self) and self.values[position].as_py() == text else -1
+
+    def remembered(self, other: "IdTable") -> np.ndarray:
+        """`locate`, for calls that come again and again. The answer lasts as long as both tables do."""
+        known = _located.setdefault(other, weakref.WeakKeyDictionary())
+        if self not in known:
+            known[self] = self.locate(other)
+        return known[self]
 
     def locate(self, other: "IdTable") -> np.ndarray:
         """`find` for all ids of another table. As both are sorted, text needs no hashing."""
@@ -142,6 +162,11 @@ def as_ids(ids: Ids) -> pa.Array:
     if isinstance(ids, pa.ChunkedArray):
         ids = ids.combine_chunks()
     elif isinstance(ids, list):
+        # The usual call of a server, for which pandas would take longer than the recommendation.
+        if (kinds := set(map(type, ids))) == {str} or (
+            kinds <= {int, np.int64} and max(map(abs, ids), default=2**63) < 2**63
+        ):
+            return pa.array(ids, _TEXT if str in kinds else pa.int64())
         is_of_pandas = bool(ids) and isinstance(ids[0], pd.Period | pd.Interval)
         ids = from_pandas(pd.Series(ids, dtype=None if is_of_pandas else object))
     elif not isinstance(ids, pa.Array):

@@ -97,19 +97,18 @@ def content_hash(
 
 
 @kernel
-def draws_between(
-    first_row: int, indptr: np.ndarray, columns: np.ndarray, by_user: bool, seed: int, low: float, high: float
+def pair_draws(
+    first_row: int, indptr: np.ndarray, columns: np.ndarray, by_user: bool, seed: int
 ) -> np.ndarray:
-    """Whether each rating's uniform number lies in [low, high). It depends on the seed and the pair alone."""
+    """A uniform number in [0, 1) for each rating. It depends on the seed and the pair alone."""
     salt = splitmix64(np.uint64(seed))
-    inside = np.empty(len(columns), np.bool_)
+    draws = np.empty(len(columns))
     for row in range(len(indptr) - 1):
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             own, other = first_row + row, columns[rating]
             pair = _pair(own, other) if by_user else _pair(other, own)
-            draw = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) * 2.0**-53
-            inside[rating] = (low <= draw) & (draw < high)
-    return inside
+            draws[rating] = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) * 2.0**-53
+    return draws
 
 
 @kernel

@@ -12,10 +12,12 @@ A row is a user on one side of a store and an item on the other. Five ratings, i
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+
+from dist_escape.ratings.kernels import kept_per_row
 
 USERS, ITEMS = 0, 1
 SIDE_NAMES = ("user", "item")
@@ -27,6 +29,7 @@ class Shard:
     indptr: np.ndarray  # int64, from 0
     columns: np.ndarray  # uint32, increasing within a row
     values: np.ndarray  # float32 where that is exact, else float64
+    times: np.ndarray | None = None  # only where they were asked for, since a fit does without
 
     @property
     def n_rows(self) -> int:
@@ -36,9 +39,9 @@ class Shard:
     def counts(self) -> np.ndarray:
         return np.diff(self.indptr)
 
-    def load(self) -> "Shard":
+    def load(self, with_times: bool = False) -> "Shard":
         """A shard in memory is its own source."""
-        return self
+        return self if with_times or self.times is None else replace(self, times=None)
 
     def rows(self) -> np.ndarray:
         """The row of each rating."""
@@ -49,20 +52,38 @@ class Shard:
         low, high = np.clip([start - self.first_row, stop - self.first_row], 0, self.n_rows)
         span = slice(self.indptr[low], self.indptr[high])
         indptr = self.indptr[low : high + 1] - self.indptr[low]
-        return Shard(self.first_row + int(low), indptr, self.columns[span], self.values[span])
+        return self._part(self.first_row + int(low), indptr, span)
+
+    def where(self, keep: np.ndarray) -> "Shard":
+        """The marked ratings. Rows that are left empty stay."""
+        return self._part(self.first_row, offsets_of(kept_per_row(self.indptr, keep)), keep)
+
+    def take(self, rows: np.ndarray) -> "Shard":
+        """These rows, counted from the first of this shard."""
+        starts = self.indptr[rows]
+        counts = self.indptr[rows + 1] - starts
+        indptr = offsets_of(counts)
+        return self._part(0, indptr, (starts - indptr[:-1]).repeat(counts) + np.arange(indptr[-1]))
+
+    def _part(self, first_row: int, indptr: np.ndarray, picks: np.ndarray | slice) -> "Shard":
+        times = None if self.times is None else self.times[picks]
+        return Shard(first_row, indptr, self.columns[picks], self.values[picks], times)
 
     def __sizeof__(self) -> int:
         # Dask places and spills shards by this.
-        return self.indptr.nbytes + self.columns.nbytes + self.values.nbytes
+        return sum(array.nbytes for array in self._arrays())
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _arrived, (self.first_row, self.indptr, self.columns, self.values)
+        return _arrived, (self.first_row, *self._arrays())
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [self.indptr, self.columns, self.values, *([] if self.times is None else [self.times])]
 
 
 class ShardSource(Protocol):
     """A shard, or a small recipe that any worker can turn into one."""
 
-    def load(self) -> Shard: ...
+    def load(self, with_times: bool = False) -> Shard: ...
 
 
 def _arrived(first_row: int, *arrays: np.ndarray) -> Shard:
@@ -105,10 +126,7 @@ def overlapping(bounds: np.ndarray, start: int, stop: int) -> range:
 
 def concatenate(first_row: int, parts: Sequence[Shard]) -> Shard:
     if len(parts) == 1:
-        return Shard(first_row, parts[0].indptr, parts[0].columns, parts[0].values)
-    return Shard(
-        first_row,
-        offsets_of(np.concatenate([part.counts for part in parts])),
-        np.concatenate([part.columns for part in parts]),
-        np.concatenate([part.values for part in parts]),
-    )
+        return replace(parts[0], first_row=first_row)
+    _, *arrays = zip(*(part._arrays() for part in parts), strict=True)
+    indptr = offsets_of(np.concatenate([part.counts for part in parts]))
+    return Shard(first_row, indptr, *map(np.concatenate, arrays))

@@ -14,7 +14,7 @@ from dist_escape.storage.arrays import Record
 from dist_escape.storage.schema import Schema
 
 KIND = "ratings"
-VERSION = 1
+VERSION = 2  # the first kept no times
 _STATISTICS = Schema("count mean variance lowest highest content")
 
 
@@ -26,22 +26,26 @@ class StoredShard:
     prefix: str
     first_row: int
 
-    def load(self) -> Shard:
-        indptr, columns, values = (
-            self.archive.read(self.prefix + x) for x in ("indptr", "columns", "values")
-        )
+    def load(self, with_times: bool = False) -> Shard:
+        def read(part: str) -> np.ndarray:
+            return self.archive.read(self.prefix + part)
+
+        values, columns = read("values"), read("columns").astype(np.uint32, copy=False)
         values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
-        return Shard(self.first_row, indptr, columns.astype(np.uint32, copy=False), values)
+        times = read("times") if with_times and self.prefix + "times" in self.archive.records else None
+        return Shard(self.first_row, read("indptr"), columns, values, times)
 
 
 def write_shard(source: ShardSource, stage: Stage, side: int, index: int) -> dict[str, Record]:
-    shard = source.load()
+    shard = source.load(with_times=True)
     # Narrow types matter when a fit reads a shard again for every sweep.
     parts = {
         "indptr": shard.indptr,
         "columns": narrowed(shard.columns, np.uint16),
         "values": narrowed(shard.values, np.int8, np.float16),
     }
+    if shard.times is not None:
+        parts["times"] = shard.times
     return stage.write({_prefix(side, index) + part: values for part, values in parts.items()})
 
 
@@ -66,7 +70,9 @@ def read_store(archive: Archive) -> ShardedRatings:
         counts = archive.read(f"{name}_counts")
         sides.append(Side(ids, counts, np.array(saved["bounds"][name]), _stored_shards(archive, side)))
     statistics = Statistics(**_STATISTICS.read(saved["statistics"]))
-    return ShardedRatings(sides, statistics, saved["report"], archive)
+    return ShardedRatings(
+        sides, statistics, saved["report"], _prefix(0, 0) + "times" in archive.records, archive
+    )
 
 
 def _stored_shards(archive: Archive, side: int) -> list[StoredShard]:

@@ -1,14 +1,14 @@
 """Splits and dense subsets. Both sides decide alike on each rating, so no shuffle is needed."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
-from dist_escape.ratings.kernels import draws_between, kept_per_row
+from dist_escape.ratings.kernels import kept_per_row, pair_draws
 from dist_escape.ratings.layout import Side, Statistics
 from dist_escape.ratings.shard import (
     ITEMS,
@@ -27,13 +27,16 @@ from dist_escape.runtime.blocks import Blocks, evaluate
 _IMBALANCE = 1.1
 
 
-class Rule(Protocol):
+class Rule(ABC):
+    needs_times = False
+
+    @abstractmethod
     def keep(self, shard: Shard, side: int) -> np.ndarray:
         """Which of the shard's ratings belong to the subset."""
 
 
 @dataclass(frozen=True)
-class RandomShare:
+class RandomShare(Rule):
     """The ratings whose uniform number lies inside [low, high), or outside it."""
 
     seed: int
@@ -42,8 +45,17 @@ class RandomShare:
     inside: bool
 
     def keep(self, shard: Shard, side: int) -> np.ndarray:
-        pairs = (shard.first_row, shard.indptr, shard.columns, side == USERS)
-        return draws_between(*pairs, self.seed, self.low, self.high) == self.inside
+        draws = uniform_numbers(shard, side, self.seed)
+        return ((self.low <= draws) & (draws < self.high)) == self.inside
+
+
+def uniform_numbers(shard: Shard, side: int, seed: int) -> np.ndarray:
+    return pair_draws(shard.first_row, shard.indptr, shard.columns, side == USERS, seed)
+
+
+class Positive(Rule):
+    def keep(self, shard: Shard, side: int) -> np.ndarray:
+        return shard.values > 0
 
 
 class RowSet:
@@ -61,7 +73,7 @@ class RowSet:
 
 
 @dataclass(frozen=True)
-class AmongRows:
+class AmongRows(Rule):
     """The ratings between chosen users and chosen items."""
 
     rows: Sequence[RowSet]
@@ -82,15 +94,17 @@ class _SubsetShard:
     side: int
     columns: RowSet
 
-    def load(self) -> Shard:
-        parts = [self._filter(parent.load().between(*self.parent_span)) for parent in self.parents]
+    def load(self, with_times: bool = False) -> Shard:
+        shards = (parent.load(with_times or self.rule.needs_times) for parent in self.parents)
+        parts = [self._filter(shard.between(*self.parent_span)).load(with_times) for shard in shards]
         return concatenate(self.first_row, parts)
 
     def _filter(self, shard: Shard) -> Shard:
-        keep = self.rule.keep(shard, self.side)
-        counts = kept_per_row(shard.indptr, keep)
-        columns = self.columns.renumber(shard.columns[keep])
-        return Shard(0, offsets_of(counts[counts > 0]), columns, shard.values[keep])
+        kept = shard.where(self.rule.keep(shard, self.side))
+        counts = kept.counts
+        return replace(
+            kept, indptr=offsets_of(counts[counts > 0]), columns=self.columns.renumber(kept.columns)
+        )
 
 
 def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side], Statistics]:
@@ -109,7 +123,7 @@ def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side]
             parents = [parent.sources[k] for k in overlapping(parent.bounds, *span)]
             sources.append(_SubsetShard(parents, span, start, rule, index, columns))
         if parent.in_memory:
-            sources = list(Blocks.of(sources).map(_SubsetShard.load).compute())
+            sources = list(Blocks.of(sources).map(_SubsetShard.load, True).compute())
         result.append(Side(parent.ids.where(present), counts[index][rows], bounds, sources))
     return result, Statistics.combined(result[USERS].blocks().map(_statistics).compute())
 
@@ -139,7 +153,7 @@ def _count_kept(shards: Sequence[Blocks[ShardSource]], rule: Rule) -> list[np.nd
 
 
 def _kept_counts(source: ShardSource, rule: Rule, side: int) -> np.ndarray:
-    shard = source.load()
+    shard = source.load(rule.needs_times)
     return kept_per_row(shard.indptr, rule.keep(shard, side))
 
 

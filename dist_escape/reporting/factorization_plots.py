@@ -6,7 +6,7 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 
-from dist_escape.factorization.api.selection import MatrixFactorizationCV
+from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.reporting.canvas import (
     COLOURS,
     GREY,
@@ -76,7 +76,7 @@ def _magnify_the_end(ax: Axes, objective: np.ndarray) -> None:
     ax.set_ylabel("objective (scale magnified towards the end)")
 
 
-def draw_cv(model: MatrixFactorizationCV, ax: "Axes | None") -> Axes:
+def draw_cv(model: CrossValidated, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "lam", f"cross-validated {model.metric.upper()}")
     entries = []
     for (rank, rows), colour, marker in zip(

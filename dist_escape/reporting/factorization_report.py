@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.factorization.api.base import FactorModel
-from dist_escape.factorization.api.selection import MatrixFactorizationCV
+from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.reporting.factorization_plots import search_label
 from dist_escape.reporting.page import Report, Section, readable
 from dist_escape.reporting.plots import plot_cv, plot_history
@@ -36,7 +36,7 @@ def factorization_report(model: FactorModel, settings: Section) -> Report:
     warnings, sections = [], [_course(model)]
     if model.stop_reason_ == "max_sweeps" and model.tol > 0:
         warnings.append("The fit had not converged. A larger max_sweeps may lower the objective further.")
-    if isinstance(model, MatrixFactorizationCV):
+    if isinstance(model, CrossValidated):
         figures[f"CV {model.metric.upper()}"] = model.best_score_
         sections.insert(0, _selection(model))
         lams = model.cv_results_["lam"]
@@ -70,7 +70,7 @@ def _course(model: FactorModel) -> Section:
     return Section("Course of the fit", text, partial(plot_history, model), table)
 
 
-def _selection(model: MatrixFactorizationCV) -> Section:
+def _selection(model: CrossValidated) -> Section:
     results = model.cv_results_
     means = results.groupby(["rank", "lam"], as_index=False)[["rmse", "mae"]].mean()
     best = means.loc[means.groupby("rank")[model.metric].idxmin()]

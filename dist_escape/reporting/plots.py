@@ -7,7 +7,7 @@ import numpy as np
 from dist_escape.checks import check_number
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
-from dist_escape.factorization.api.selection import MatrixFactorizationCV
+from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.api.result import MCPSurface
 from dist_escape.regression.api.selection import MCPRegressorCV
@@ -24,12 +24,12 @@ def plot_history(model: FactorModel, ax: "Axes | None" = None) -> Axes:
     return factorization_plots.draw_history(model.history_, ax)
 
 
-def plot_cv(model: MatrixFactorizationCV | MCPRegressorCV, ax: "Axes | None" = None) -> Axes:
+def plot_cv(model: CrossValidated | MCPRegressorCV, ax: "Axes | None" = None) -> Axes:
     """The error against lambda, for each rank or gamma, with the choice and one standard error around it.
 
     For an `MCPRegressorCV` that chose by BIC, it is that criterion.
     """
-    if isinstance(model, MatrixFactorizationCV) and _is_fitted(model):
+    if isinstance(model, CrossValidated) and _is_fitted(model):
         return factorization_plots.draw_cv(model, ax)
     if isinstance(model, MCPRegressorCV) and _is_fitted(model):
         return regression_plots.draw_cv(model, ax)

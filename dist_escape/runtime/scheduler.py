@@ -27,6 +27,7 @@ R = TypeVar("R")
 _SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.local.get_sync)
 # In a thread of `map_in_threads`: the client, or None, of the thread that started it.
 _handed_down: ContextVar["Client | None"] = ContextVar("client")
+_in_this_thread = ContextVar("in_this_thread", default=False)
 # In a forked child: its parent's clients, whose connections it cannot use.
 _of_the_parent: "weakref.WeakSet[Client]" = weakref.WeakSet()
 
@@ -37,6 +38,8 @@ def current_client() -> "Client | None":
     A Dask task does its work in its own slot. Waiting there for other tasks could stall the cluster,
     so it gets the client only once it has given the slot up, as `distributed.worker_client` does.
     """
+    if _in_this_thread.get():
+        return None
     with suppress(LookupError):
         return _handed_down.get()
     if "distributed" not in sys.modules or _holds_a_slot():
@@ -101,7 +104,17 @@ def local_threads() -> int:
 
 def is_synchronous() -> bool:
     """Whether all work stays in the calling thread."""
-    return _holds_a_slot() or dask.config.get("scheduler", None) in _SYNCHRONOUS
+    return _in_this_thread.get() or _holds_a_slot() or dask.config.get("scheduler", None) in _SYNCHRONOUS
+
+
+@contextmanager
+def in_this_thread() -> Iterator[None]:
+    """For work so small that handing it to a scheduler would take longer than doing it."""
+    token = _in_this_thread.set(True)
+    try:
+        yield
+    finally:
+        _in_this_thread.reset(token)
 
 
 def local_get() -> Callable[..., Any]:

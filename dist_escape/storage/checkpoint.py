@@ -33,10 +33,11 @@ class Checkpoint:
                 pass
             return None
         saved = archive.require(self.kind, self.version).metadata["identity"]
+        own = json.loads(json.dumps(self.identity))
         differences = [
-            f"{name} ({saved.get(name)!r} there, {value!r} here)"
-            for name, value in json.loads(json.dumps(self.identity)).items()
-            if saved.get(name) != value
+            f"{name} ({saved.get(name)!r} there, {own.get(name)!r} here)"
+            for name in own | saved
+            if saved.get(name) != own.get(name)
         ]
         if differences:
             raise StoreError(

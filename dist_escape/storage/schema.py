@@ -14,5 +14,5 @@ class Schema:
         return {key: getattr(record, attribute) for key, attribute in self._attributes.items()}
 
     def read(self, stored: Mapping[str, Any]) -> dict[str, Any]:
-        """The keyword arguments that make the record again."""
-        return {attribute: stored[key] for key, attribute in self._attributes.items()}
+        """The keyword arguments that make the record again. A key that an older version lacks is left out."""
+        return {attribute: stored[key] for key, attribute in self._attributes.items() if key in stored}

@@ -1,29 +1,31 @@
 """What a fitted factorization can do, whichever estimator fitted it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from dist_escape.checks import check_integer, check_number
+from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
-from dist_escape.factorization.api.stored import save_model
+from dist_escape.factorization.api.parameters import checked_settings
+from dist_escape.factorization.api.stored import Format, save_model, stored_parameters
+from dist_escape.factorization.engine.fit import Init, fit
 from dist_escape.factorization.engine.fitted import FitResult, Fitted
-from dist_escape.factorization.engine.memory import place_shards
-from dist_escape.factorization.engine.problem import Factorization
+from dist_escape.factorization.engine.settings import FitSettings, Recipe
+from dist_escape.factorization.engine.validation import HeldOut
 from dist_escape.factorization.serving import ranking
 from dist_escape.factorization.serving.fold_in import fold_in
-from dist_escape.factorization.serving.optimality import optimality_gap
-from dist_escape.factorization.serving.scoring import Scorer
+from dist_escape.factorization.serving.ranking_metrics import RankingScorer
 from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.shard import ITEMS, USERS
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.redaction import RedactingEstimator
 from dist_escape.tables.options import ReadOptions
@@ -34,9 +36,20 @@ class _NotFitted(NotFittedError, InputError):
     pass
 
 
-class FactorModel(RegressorMixin, RedactingEstimator):
-    """The methods and attributes that `MatrixFactorization` and `MatrixFactorizationCV` share."""
+class FactorModel(RedactingEstimator):
+    """The fitted surface that all factorization models share.
 
+    Attributes
+    ----------
+    user_ids_, item_ids_ : the ids, in increasing order.
+    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). Dask arrays if they stayed on a cluster.
+    user_biases_, item_biases_, mean_ : zero in a model without biases.
+    lam_, rank_, objective_, n_sweeps_, stop_reason_, history_ : of the fit.
+    """
+
+    _FORMAT: ClassVar[Format]
+    _METRICS: ClassVar[Sequence[str]]  # of validation, as the history has them
+    _IS_OF_EVENTS: ClassVar[bool] = False
     _result: FitResult
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -69,7 +82,8 @@ class FactorModel(RegressorMixin, RedactingEstimator):
     def history_(self) -> pd.DataFrame:
         """A row per step, with the fields of `Step`."""
         frame = pd.DataFrame(map(asdict, self._outcome.history))
-        return frame.astype({"validation_rmse": float, "validation_mae": float})
+        scores = frame[[f"validation_{metric}" for metric in self._METRICS]].astype(float)
+        return frame.drop(columns=frame.filter(like="validation_")).join(scores)
 
     @property
     def lam_(self) -> float:
@@ -116,9 +130,7 @@ class FactorModel(RegressorMixin, RedactingEstimator):
             "n_users": len(fitted.sides[USERS].ids),
             "n_items": len(fitted.sides[ITEMS].ids),
             "rank": self.rank_,
-            "lam": self.lam_,
-            "penalty": fitted.model.penalty,
-            "biases": fitted.model.lam_bias is not None,
+            **self._terms(),
             "objective": outcome.objective,
             "sweeps": outcome.sweeps,
             "stop_reason": outcome.stop_reason,
@@ -133,29 +145,42 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         item: str | int | None = None,
         **read_options: Any,
     ) -> np.ndarray:
-        """Ratings for a frame with user and item, or an (n, 2) array, clipped to the training range.
+        """A prediction for each row of a frame with user and item, or of an (n, 2) array.
 
-        A pair with an unseen user or item gets the mean plus whichever bias is known. Columns may have the
-        names that they had in the fit. `user`, `item` and `read_options` are those of `ingest`.
+        Ratings are clipped to the training range, and a pair with an unseen user or item gets the mean plus
+        whichever bias is known. A model of events gives such a pair 0. Columns may have the names that they had
+        in the fit. `user`, `item` and `read_options` are those of `ingest`.
         """
         reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
         return self._fitted.predict_ids(*reader.pairs(pairs))
 
-    def evaluate(self, test: RatingsLike, y: ArrayLike | None = None) -> dict[str, float]:
-        """{"rmse", "mae", "n", "n_unseen"} on other ratings, given in any form that `fit` takes."""
-        fitted = self._fitted
-        scorer = Scorer(self._reader().ratings(test, y), fitted.ids)
-        return scorer.scores([side.blocks() for side in fitted.sides], fitted.model)
-
     def recommend(
-        self, users: IdsLike = None, n: int = 10, exclude: "RatingsLike | None" = None
+        self,
+        users: IdsLike = None,
+        n: int = 10,
+        exclude: "RatingsLike | None" = None,
+        *,
+        items: IdsLike = None,
+        exclude_items: IdsLike = None,
     ) -> pd.DataFrame:
-        """Each user's `n` best items, leaving out the pairs in `exclude`: user, item, score, rank.
+        """Each user's best items.
 
-        `users=None` is all of them. Scores are not clipped. An unseen user gets the items with the largest biases.
-        `exclude` is anything that names pairs. A sparse matrix is the whole one, or has a row for each of `users`.
+        Parameters
+        ----------
+        users : one id or several. None is all of them. An unseen user gets the most popular items from a model of
+            events, and the items with the largest biases from a model of ratings.
+        n : the length of each list. It is shorter where too few items are left.
+        exclude : pairs to leave out, such as the training ratings, in any form that names pairs. A sparse matrix
+            is the whole one, or has a row for each of `users`.
+        items : the only items that may be listed, such as those in stock.
+        exclude_items : items that are never listed.
+
+        Returns
+        -------
+        A frame with the columns user, item, score (the prediction, not clipped) and rank (from 1).
         """
-        return pd.concat(self._recommendations(users, n, exclude), ignore_index=True)
+        first, *others = self._recommendations(users, n, exclude, items, exclude_items)
+        return pd.concat([first, *others], ignore_index=True) if others else first
 
     def write_recommendations(
         self,
@@ -164,11 +189,13 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         n: int = 10,
         exclude: "RatingsLike | None" = None,
         *,
+        items: IdsLike = None,
+        exclude_items: IdsLike = None,
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded."""
-        frames = self._recommendations(users, n, exclude)
+        frames = self._recommendations(users, n, exclude, items, exclude_items)
         options = storage_options or self.storage_options
         write_table(frames, path, overwrite=overwrite, storage_options=options)
 
@@ -179,19 +206,31 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         exclude: "RatingsLike | None" = None,
         threshold: float | None = None,
     ) -> dict[str, float]:
-        """{"precision", "recall", "ndcg", "n_users"} at `n`. Test ratings from `threshold` up are relevant."""
+        """How well the lists of `n` items find the `test` ratings. Those from `threshold` up are relevant.
+
+        Returns "precision", "recall" and "ndcg", as means over "n_users" users; "coverage", the share of the items
+        that is in any of their lists; and the same for the most popular items, as "popular_ndcg" and so on.
+        """
         threshold = None if threshold is None else check_number("threshold", threshold)
         reader, n = self._reader(), check_integer("n", n, 1)
-        return ranking.metrics(self._fitted, reader.ratings(test), n, reader.pair_set(exclude), threshold)
+        scorer = RankingScorer(reader.ratings(test), self._fitted.ids, n, reader.pair_set(exclude), threshold)
+        return scorer.beside_baseline(self._fitted)
 
-    def similar_items(self, items: IdsLike, n: int = 10) -> pd.DataFrame:
-        """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank."""
-        return ranking.similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1))
+    def similar_items(self, items: IdsLike, n: int = 10, *, min_ratings: int | None = None) -> pd.DataFrame:
+        """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank.
+
+        Only items with `min_ratings` training ratings are listed. The default is 10, or less where under a quarter
+        of the items have so many.
+        """
+        least = None if min_ratings is None else check_integer("min_ratings", min_ratings)
+        return ranking.similar_items(
+            self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1), least
+        )
 
     def fold_in(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
         """A new model that also knows the users of these ratings. Items stay as they are.
 
-        A user whom the model knows is solved anew from these ratings alone.
+        A user whom the model knows is solved anew from these ratings alone, with a warning.
         """
         extended = copy.copy(self)
         extended.storage_options = self.storage_options
@@ -199,37 +238,71 @@ class FactorModel(RegressorMixin, RedactingEstimator):
         extended._result = replace(self._outcome, fitted=fitted)
         return extended
 
-    def optimality_gap(self, ratings: RatingsLike) -> float:
-        """At most how far the objective on the training `ratings` is above its global minimum.
-
-        The bound covers models of every rank, so it is small only when the rank does not limit the fit.
-        """
-        fitted, training = self._fitted, self._reader().ratings(ratings)
-        pairs = list(zip(fitted.sides, training.sides, strict=True))
-        if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
-            raise InputError("The model has other users or items than these. Give its training ratings.")
-        problem = Factorization(place_shards(training, self.rank_, fitted.sides[USERS].dtype), fitted.model)
-        users, items = (side.blocks(layout.bounds) for side, layout in pairs)
-        return optimality_gap(problem, (users, items))
-
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
         """Write the model as zarr, for `dist_escape.load`. An old one stays whole until the new one is."""
         location = Location.of(path, storage_options or self.storage_options)
-        save_model(location, self._outcome, self.get_params(deep=False), self._selection(), overwrite)
+        more = {"parameters": stored_parameters(self.get_params(deep=False)), "selection": self._selection()}
+        save_model(location, self._FORMAT, self._outcome, more, overwrite)
+
+    def _recipe(self, given: dict[str, Any]) -> Recipe:
+        raise NotImplementedError
+
+    def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> HeldOut:
+        """For scoring again and again."""
+        raise NotImplementedError
+
+    def _terms(self) -> dict[str, Any]:
+        """What `describe` says of the model's own parameters."""
+        raise NotImplementedError
 
     def _selection(self) -> dict[str, Any] | None:
         """What cross-validation found, where there was one."""
         return None
 
+    def _settings(self) -> FitSettings:
+        given = self.get_params(deep=False)
+        return checked_settings(given, self._recipe(given))
+
+    def _training_ratings(self, X: RatingsLike, y: ArrayLike | None) -> ShardedRatings:
+        return ArgumentReader(self.storage_options, implicit=self._IS_OF_EVENTS).ratings(X, y)
+
+    def _fit(
+        self,
+        settings: FitSettings,
+        ratings: ShardedRatings,
+        init: Init = None,
+        validation: "RatingsLike | None" = None,
+        callback: Callable[[Step], object] | None = None,
+    ) -> Self:
+        reader = ArgumentReader(self.storage_options, ratings.columns, ratings.ids, None, self._IS_OF_EVENTS)
+        held_out = None if validation is None else self._scorer(reader.ratings(validation), ratings)
+        self._result = result = fit(ratings, settings, init, held_out, callback)
+        if held_out:
+            result.held_out["validation"] = held_out.beside_baseline(result.fitted)
+        return self
+
     def _recommendations(
-        self, users: IdsLike, n: int, exclude: "RatingsLike | None"
+        self, users: IdsLike, n: int, exclude: "RatingsLike | None", *items: IdsLike
     ) -> Iterator[pd.DataFrame]:
-        asked = None if users is None else self._reader().ids(users, USERS)
-        n, seen = check_integer("n", n, 1), self._reader().pair_set(exclude, asked)
-        return ranking.recommendations(self._fitted, asked, n, seen)
+        reader = self._reader()
+        asked = None if users is None else reader.ids(users, USERS)
+        candidates, blocked = (None if ids is None else reader.ids(ids, ITEMS) for ids in items)
+        allowed = ranking.allowed_items(self._fitted.ids[ITEMS], candidates, blocked)
+        n, seen = check_integer("n", n, 1), reader.pair_set(exclude, asked)
+        return ranking.recommendations(self._fitted, asked, n, seen, allowed)
 
     def _reader(self, given: dict[str, Any] | None = None) -> ArgumentReader:
         columns = self._outcome.training.get("columns", {})
-        return ArgumentReader(self.storage_options, columns, self._fitted.ids, given)
+        return ArgumentReader(self.storage_options, columns, self._fitted.ids, given, self._IS_OF_EVENTS)
+
+
+def checked_init(init: object, rank: int) -> Init:
+    if isinstance(init, FactorModel):
+        if init.rank_ > rank:
+            raise InputError(f"The earlier model has rank {init.rank_}, above rank={rank}. Raise the rank.")
+        return init._fitted
+    if init is None or (isinstance(init, tuple | list) and len(init) == 2):
+        return init
+    raise InputError(f"init must be a pair (P, Q) or a fitted model, not a {type(init).__name__}.")

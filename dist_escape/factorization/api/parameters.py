@@ -8,34 +8,39 @@ from numpy.typing import DTypeLike
 from dist_escape.checks import check_choice, check_integer, check_number, check_seed
 from dist_escape.core.protocols import ScheduledSearch, resolve_searches
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.settings import FitSettings
-from dist_escape.factorization.models.explicit import PENALTY_EXPONENTS
-from dist_escape.factorization.searches import named_searches
+from dist_escape.factorization.engine.settings import FitSettings, Recipe
+from dist_escape.factorization.searches import UNCONSTRAINED, named_searches
 from dist_escape.storage.location import Location
 
-# The work per row grows with the cube of the rank, and the driver's joint problem with the cube of the sample.
+# The exact solver's work per row grows with the cube of the rank.
 MAX_RANK = 1024
-MAX_SAMPLE_SIZE = 1000
 
 
-def checked_settings(given: dict[str, Any]) -> FitSettings:
-    lam, patience, checkpoint = given["lam"], given["patience"], given["checkpoint"]
-    if isinstance(lam, str) and lam != "auto":
-        raise InputError(f'lam must be "auto" or a number above 0, not {lam!r}.')
-    sample_size = check_integer("sample_size", given["sample_size"], 1, MAX_SAMPLE_SIZE)
-    if not isinstance(given["biases"], bool | np.bool_):
-        raise InputError(f"biases must be True or False, not {given['biases']!r}.")
+def checked_settings(given: dict[str, Any], recipe: Recipe) -> FitSettings:
+    """From the parameters that all models share."""
+    patience, checkpoint, nonnegative = (
+        given["patience"],
+        given["checkpoint"],
+        check_flag("nonnegative", given["nonnegative"]),
+    )
+    sample_size = check_integer("sample_size", given["sample_size"], 1, recipe.largest_sample)
 
     def new_searches() -> list[ScheduledSearch]:
-        return resolve_searches(given["escape"], named_searches(sample_size))
+        return resolve_searches(given["escape"], named_searches(sample_size, nonnegative))
 
-    new_searches()  # refuses a wrong name before any data is read
+    for search in new_searches():
+        if nonnegative and isinstance(search, UNCONSTRAINED):
+            raise InputError(
+                f'The search "{search.name}" would make factors negative. With nonnegative=True, choose among '
+                '"auto", "extrapolate", "rebalance" and "scaling".'
+            )
+    if nonnegative and given["solver"] == "block":
+        raise InputError('Non-negative factors are always solved exactly. Leave solver="block" out.')
     return FitSettings(
+        recipe=recipe,
         rank=check_integer("rank", given["rank"], 1, MAX_RANK),
-        lam=None if isinstance(lam, str) else check_number("lam", lam, above=0),
-        penalty=check_choice("penalty", given["penalty"], PENALTY_EXPONENTS),
-        biases=bool(given["biases"]),
-        lam_bias=check_number("lam_bias", given["lam_bias"], above=0),
+        nonnegative=nonnegative,
+        solver=check_choice("solver", given["solver"], ("auto", "exact", "block")),
         new_searches=new_searches,
         max_sweeps=check_integer("max_sweeps", given["max_sweeps"], 1),
         tol=check_number("tol", given["tol"], least=0),
@@ -46,6 +51,19 @@ def checked_settings(given: dict[str, Any]) -> FitSettings:
         checkpoint=None if checkpoint is None else Location.of(checkpoint, given["storage_options"]),
         checkpoint_every=check_integer("checkpoint_every", given["checkpoint_every"], 1),
     )
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_weight(name: str, value: object) -> float | None:
+    """None for "auto"."""
+    if isinstance(value, str) and value != "auto":
+        raise InputError(f'{name} must be "auto" or a number above 0, not {value!r}.')
+    return None if isinstance(value, str) else check_number(name, value, above=0)
 
 
 def _dtype_name(dtype: DTypeLike) -> object:

@@ -1,164 +1,179 @@
-"""`MatrixFactorizationCV`: k-fold choice of lam and rank."""
+"""Choosing the rank, lam and any other weights by cross-validation, for any model."""
 
+import itertools
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from dist_escape.checks import Seed, check_choice, check_integer, check_number
+from dist_escape.checks import check_choice, check_integer, check_number
 from dist_escape.core.progress import Progress, logger, progress
-from dist_escape.core.protocols import Escape
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
-from dist_escape.factorization.api.estimator import MatrixFactorization
 from dist_escape.factorization.api.parameters import MAX_RANK, checked_settings
-from dist_escape.factorization.engine.auto_lam import automatic_lam
 from dist_escape.factorization.engine.fit import fit, problem_of
 from dist_escape.factorization.engine.memory import fits_at_once, place_shards
 from dist_escape.factorization.engine.settings import FitSettings
-from dist_escape.factorization.engine.start import fit_biases
-from dist_escape.factorization.serving.scoring import Scorer
-from dist_escape.ratings.ingest.arguments import ArgumentReader
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.scheduler import map_in_threads
 
-_AROUND_AUTOMATIC = (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
+Grid = dict[str, Sequence[float]]  # "rank" first and "lam" last
+
 _MOST_CANDIDATES = 1000
+# An automatic grid whose best value is at its edge goes on by this factor, at most so many times.
+_WIDER, _MOST_WIDENINGS = 1.5, 8
 
 
-class MatrixFactorizationCV(FactorModel):
-    """Chooses lam and rank by cross-validation, then fits all ratings with them.
+class CrossValidated(FactorModel):
+    """Its parameters are those of `_SINGLE`, with a plural for the rank and for each key of `_around_automatic`."""
 
-    Folds are views of the ingested ratings. Several folds run at once, each warm-started along lam.
+    _SINGLE: ClassVar[type[FactorModel]]
+    _SCORES: ClassVar[dict[str, int]]  # 1 where lower is better, and -1 where higher is
+    cv: int
+    metric: str
 
-    Parameters
-    ----------
-    ranks : one rank or several.
-    lams : several numbers, or None for seven values from half to twice the automatic lam.
-    cv : the number of folds.
-    metric : "rmse" or "mae".
-
-    The others are those of `MatrixFactorization`.
-
-    Attributes
-    ----------
-    lam_, rank_ : the choice.
-    best_score_ : its mean error over the folds.
-    cv_results_ : a row for each rank, lam and fold, with its rmse, mae and sweeps.
-    """
-
-    def __init__(
-        self,
-        ranks: int | Sequence[int] = (32,),
-        lams: Sequence[float] | None = None,
-        cv: int = 5,
-        metric: str = "rmse",
-        *,
-        penalty: str = "sqrt",
-        biases: bool = True,
-        escape: Escape = "auto",
-        max_sweeps: int = 100,
-        tol: float = 1e-4,
-        random_state: Seed = 0,
-        lam_bias: float = 3.0,
-        sample_size: int = 50,
-        dtype: DTypeLike = "float32",
-        storage_options: dict[str, Any] | None = None,
-    ) -> None:
-        self.ranks = ranks
-        self.lams = lams
-        self.cv = cv
-        self.metric = metric
-        self.penalty = penalty
-        self.biases = biases
-        self.escape = escape
-        self.max_sweeps = max_sweeps
-        self.tol = tol
-        self.random_state = random_state
-        self.lam_bias = lam_bias
-        self.sample_size = sample_size
-        self.dtype = dtype
-        self.storage_options = storage_options
+    @property
+    def _around_automatic(self) -> dict[str, Sequence[float]]:
+        """Multiples of what a single fit would choose."""
+        return {"lam": (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)}
 
     def fit(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
-        """Takes what `MatrixFactorization.fit` takes."""
-        settings, ranks, lams = self._plan()
-        ratings = ArgumentReader(self.storage_options).ratings(X, y)
-        if lams is None:
-            problem = problem_of(ratings, settings)
-            centre = automatic_lam(problem, fit_biases(problem, settings.lam_bias)[1])
-            lams = [centre * factor for factor in _AROUND_AUTOMATIC]
-        results = _cross_validate(ratings, settings, ranks, lams, self.cv)
-        means = results.groupby(["rank", "lam"])[self.metric].mean()
-        rank, lam = means.idxmin()
-        if len(lams) > 1 and lam in (lams[0], lams[-1]):
-            logger.warning("The best lam, %.4g, is at the edge of the grid. A wider grid may do better.", lam)
-        self._result = fit(ratings, replace(settings, rank=int(rank), lam=float(lam)))
-        self.cv_results_, self.best_score_ = results, float(means.min())
-        return self
+        """Choose the parameters, and then fit all of `X` with them. It may be anything that `ingest` takes."""
+        (settings, given), ratings = self._plan(), self._training_ratings(X, y)
+        grid, results = dict(given), pd.DataFrame()
+        if automatic := [name for name in self._around_automatic if not given[name]]:
+            centre = settings.recipe.begin(problem_of(ratings, settings), None).chosen
+            grid |= {
+                name: [centre[name] * each for each in self._around_automatic[name]] for name in automatic
+            }
+        new = [grid]
+        for _ in range(1 + _MOST_WIDENINGS):
+            results = pd.concat([results, *(self._cross_validate(ratings, settings, part) for part in new)])
+            means = results.groupby(list(grid))[self.metric].mean()
+            best = dict(zip(grid, (self._SCORES[self.metric] * means).idxmin(), strict=True))
+            tried = {name: sorted(set(results[name])) for name in grid}
+            edges = {
+                name: beyond
+                for name in grid
+                if name != "rank" and (beyond := _beyond(best[name], tried[name]))
+            }
+            # Only along the line through the best point, and not once the score has levelled off.
+            line = {name: [value] for name, value in best.items()}
+            new = [
+                line | {name: [value]}
+                for name, value in edges.items()
+                if name in automatic and _still_gains(means, best, name)
+            ]
+            if not new:
+                break
+        for name in edges:
+            if name not in automatic or new:
+                logger.warning(
+                    "The best %s, %.4g, is at the edge of the grid. A wider grid may do better.",
+                    name,
+                    best[name],
+                )
+        self.cv_results_ = results.sort_values([*grid, "fold"], ignore_index=True)
+        self.best_score_ = float(means[tuple(best.values())])
+        return self._fit(_with(settings, best), ratings)
 
-    def _plan(self) -> tuple[FitSettings, list[int], list[float] | None]:
+    def _settings(self) -> FitSettings:
+        return self._plan()[0]
+
+    def _plan(self) -> tuple[FitSettings, Grid]:
+        """An empty list stands for automatic values."""
         check_integer("cv", self.cv, 2, 100)
-        check_choice("metric", self.metric, ("rmse", "mae"))
-        ranks = sorted({check_integer("Each rank", rank, 1, MAX_RANK) for rank in _listed(self.ranks)})
-        lams = None
-        if self.lams is not None:
-            lams = sorted({check_number("Each lam", lam, above=0) for lam in _listed(self.lams)})
-        size = len(ranks) * len(_AROUND_AUTOMATIC if lams is None else lams)
-        if not 0 < size <= _MOST_CANDIDATES:
-            raise InputError(
-                f"The grid has {size:,} points. Give from 1 to {_MOST_CANDIDATES:,} pairs of rank and lam."
+        check_choice("metric", self.metric, self._SCORES)
+        given, size = self.get_params(deep=False), 1
+        grid: Grid = {
+            "rank": sorted(
+                {check_integer("Each rank", each, 1, MAX_RANK) for each in _listed(given["ranks"])}
             )
-        parameters = {**MatrixFactorization().get_params(), **self.get_params(deep=False), "rank": ranks[-1]}
-        return checked_settings(parameters), ranks, lams
+        }
+        for name, multiples in self._around_automatic.items():
+            values = given[f"{name}s"]
+            grid[name] = (
+                []
+                if values is None
+                else sorted({check_number(f"Each {name}", each, above=0) for each in _listed(values)})
+            )
+            size *= len(multiples if values is None else grid[name])
+        if not 0 < (size := size * len(grid["rank"])) <= _MOST_CANDIDATES:
+            raise InputError(f"The grid has {size:,} points. Give from 1 to {_MOST_CANDIDATES:,}.")
+        parameters = self._SINGLE().get_params() | given | {"rank": grid["rank"][-1]}
+        return checked_settings(parameters, self._recipe(parameters)), grid
 
     def _selection(self) -> dict[str, Any]:
         return {"best_score": self.best_score_, "results": self.cv_results_.to_dict("list")}
 
+    def _cross_validate(self, ratings: ShardedRatings, settings: FitSettings, grid: Grid) -> pd.DataFrame:
+        at_once, cancelled = fits_at_once(ratings, settings.rank, settings.dtype, self.cv), threading.Event()
+        points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+        def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
+            train, test = ratings.split(settings.seed, fold / self.cv, (fold + 1) / self.cv)
+            exchange = place_shards(train, settings.rank, settings.dtype, at_once)
+            scorer, rows, fitted = self._scorer(test, train), [], None
+            for point in points:
+                # Upwards along lam: a large one kills columns, which plain sweeps could not revive at a smaller one.
+                start = None if point["lam"] == grid["lam"][0] else fitted
+                result = fit(
+                    train, _with(settings, point), start, None, lambda _: cancelled.is_set(), exchange
+                )
+                if cancelled.is_set():
+                    break
+                fitted, scores = result.fitted, scorer.scores(result.fitted)
+                rows.append(
+                    point
+                    | {"fold": fold}
+                    | {name: scores[name] for name in self._SCORES}
+                    | {"sweeps": result.sweeps}
+                )
+                bar.advance()
+            return rows
+
+        # These threads only submit graphs: while one fold waits for its slowest shard, another fills the gap.
+        with (
+            progress("cross-validating", self.cv * len(points)) as bar,
+            map_in_threads(partial(one_fold, bar=bar), range(self.cv), at_once) as results,
+        ):
+            try:
+                return pd.DataFrame([row for fold in results for row in fold])
+            finally:
+                cancelled.set()
+
+
+def _with(settings: FitSettings, point: dict[str, Any]) -> FitSettings:
+    weights = {name: float(value) for name, value in point.items() if name != "rank"}
+    return replace(settings, rank=int(point["rank"]), recipe=replace(settings.recipe, **weights))
+
+
+def _beyond(best: float, tried: Sequence[float]) -> float | None:
+    """The next value outwards, if the best is at an edge."""
+    return (
+        None
+        if len(tried) < 2
+        else best / _WIDER
+        if best == tried[0]
+        else best * _WIDER
+        if best == tried[-1]
+        else None
+    )
+
+
+def _still_gains(means: pd.Series, best: dict[str, float], name: str) -> bool:
+    """Whether the best score differs from that of its neighbour along `name` by more than rounding."""
+    others = [level for level in best if level != name]
+    line = means.xs(tuple(best[level] for level in others), level=others)
+    neighbour = line.iloc[min(1, len(line) - 1)] if best[name] == line.index[0] else line.iloc[-2]
+    return bool(abs(line[best[name]] - neighbour) > 1e-4 * abs(neighbour))
+
 
 def _listed(values: Any) -> list[Any]:
     return list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-
-
-def _cross_validate(
-    ratings: ShardedRatings, settings: FitSettings, ranks: Sequence[int], lams: Sequence[float], folds: int
-) -> pd.DataFrame:
-    at_once = fits_at_once(ratings, settings.rank, settings.dtype, folds)
-    cancelled = threading.Event()
-
-    def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
-        train, test = ratings.split(settings.seed, fold / folds, (fold + 1) / folds)
-        exchange = place_shards(train, settings.rank, settings.dtype, at_once)
-        scorer = Scorer(test, train.ids)
-        rows: list[dict[str, Any]] = []
-        for rank in ranks:
-            fitted = None
-            # Upwards: a large lam kills columns, and plain sweeps could not revive them at a smaller one.
-            for lam in lams:
-                candidate = replace(settings, rank=rank, lam=lam)
-                outcome = fit(train, candidate, fitted, None, lambda _: cancelled.is_set(), exchange)
-                if cancelled.is_set():
-                    return rows
-                fitted = outcome.fitted
-                errors = scorer.scores([side.blocks() for side in fitted.sides], fitted.model)
-                scores = {"rmse": errors["rmse"], "mae": errors["mae"], "sweeps": outcome.sweeps}
-                rows.append({"rank": rank, "lam": lam, "fold": fold, **scores})
-                bar.advance()
-        return rows
-
-    # These threads only submit graphs: while one fold waits for its slowest shard, another fills the gap.
-    with (
-        progress("cross-validating", folds * len(ranks) * len(lams)) as bar,
-        map_in_threads(partial(one_fold, bar=bar), range(folds), at_once) as results,
-    ):
-        try:
-            rows = [row for fold in results for row in fold]
-        finally:
-            cancelled.set()
-    return pd.DataFrame(rows).sort_values(["rank", "lam", "fold"], ignore_index=True)

@@ -1,5 +1,7 @@
-"""The stored form of a factorization model. docs/formats.md describes it."""
+"""The stored forms of factorization models. docs/formats.md describes them."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,9 @@ from dist_escape.factorization.engine.checkpoint import STEP
 from dist_escape.factorization.engine.exchange import FittedSide
 from dist_escape.factorization.engine.fitted import FitResult, Fitted
 from dist_escape.factorization.engine.stored_factors import read_rows
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.models.implicit import ImplicitModel
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.shard import SIDE_NAMES
 from dist_escape.storage.archive import Archive, staged
@@ -17,46 +21,76 @@ from dist_escape.storage.location import Location
 from dist_escape.storage.parameters import as_json, without_secrets
 from dist_escape.storage.schema import Schema
 
-KIND = "factorization"
-VERSION = 1
-_TERMS = Schema("penalty lam lam_bias mean users_per_item")
+
+@dataclass(frozen=True)
+class Format:
+    kind: str
+    version: int
+    model: type[RowModel]
+    schemas: Mapping[str, Schema]  # by their keys in the metadata
+
+    def write(self, model: RowModel) -> dict[str, Any]:
+        return {key: schema.write(model) for key, schema in self.schemas.items()}
+
+    def read(self, saved: Mapping[str, Any]) -> RowModel:
+        parts = [schema.read(saved[key]) for key, schema in self.schemas.items()]
+        return self.model(**{name: value for part in parts for name, value in part.items()})
+
+
+_TERMS = Schema("penalty lam lam_bias mean users_per_item nonnegative")
 _OUTPUT = Schema("rating_mean rating_range", offset="mean")
-_RESULT = Schema("objective sweeps stop_reason training")
+_EVENT_TERMS = Schema("penalty lam unobserved_weight confidence typical_strength alpha shape nonnegative")
+_RESULT = Schema("objective sweeps stop_reason training held_out")
+# Version 1 had no item counts, no baseline and no held-out scores.
+EXPLICIT = Format("factorization", 2, ExplicitModel, {"terms": _TERMS, "output": _OUTPUT})
+IMPLICIT = Format("factorization-implicit", 1, ImplicitModel, {"terms": _EVENT_TERMS})
 
 
 def save_model(
-    location: Location, result: FitResult, given: dict[str, Any], selection: dict | None, overwrite: bool
+    location: Location, stored: Format, result: FitResult, more: dict[str, Any], overwrite: bool
 ) -> None:
-    """`given` are the estimator's parameters."""
-    fitted, named = result.fitted, {"escape": _names(given["escape"]), "dtype": np.dtype(given["dtype"]).name}
-    metadata = _RESULT.write(result) | {
-        "parameters": as_json(without_secrets(given | named)),
-        "selection": selection,
-        "terms": _TERMS.write(fitted.model),
-        "output": _OUTPUT.write(fitted.model),
-        "bounds": [side.bounds.tolist() for side in fitted.sides],
-        "history": list(map(STEP.write, result.history)),
-    }
-    with staged(location, KIND, VERSION, overwrite=overwrite) as stage:
-        records: dict[str, Any] = {}
-        for name, side in zip(SIDE_NAMES, fitted.sides, strict=True):
+    """`more` is the estimator's own metadata."""
+    fitted, baseline = result.fitted, result.fitted.biases_only
+    metadata = _RESULT.write(result) | stored.write(fitted.model) | more
+    metadata["bounds"] = [side.bounds.tolist() for side in fitted.sides]
+    metadata["history"] = list(map(STEP.write, result.history))
+    metadata["biases_only"] = baseline and EXPLICIT.write(baseline.model)
+    with staged(location, stored.kind, stored.version, overwrite=overwrite) as stage:
+        records = {} if fitted.item_counts is None else stage.write({"item_counts": fitted.item_counts})
+        for index, (name, side) in enumerate(zip(SIDE_NAMES, fitted.sides, strict=True)):
             records |= stage.write(side.ids.arrays(f"{name}_ids")) | side.write(stage, f"{name}s")
+            records |= baseline.sides[index].write(stage, f"biases_only_{name}s") if baseline else {}
         stage.commit(metadata, records)
 
 
-def read_result(archive: Archive) -> FitResult:
-    saved = archive.require(KIND, VERSION).metadata
-    sides = [
-        FittedSide.of(
-            IdTable.read(f"{name}_ids", archive.records, archive.read),
-            np.array(bounds),
-            read_rows(archive, f"{name}s", bounds, 0, bounds[-1]),
+def read_result(archive: Archive, stored: Format) -> FitResult:
+    saved = archive.require(stored.kind, stored.version).metadata
+    ids = [IdTable.read(f"{name}_ids", archive.records, archive.read) for name in SIDE_NAMES]
+
+    def sides(prefix: str) -> Sequence[FittedSide]:
+        return [
+            FittedSide.of(
+                table, np.array(bounds), read_rows(archive, f"{prefix}{name}s", bounds, 0, bounds[-1])
+            )
+            for name, table, bounds in zip(SIDE_NAMES, ids, saved["bounds"], strict=True)
+        ]
+
+    fitted = Fitted(
+        sides(""),
+        stored.read(saved),
+        archive.read("item_counts") if "item_counts" in archive.records else None,
+    )
+    if saved.get("biases_only"):
+        fitted = replace(
+            fitted, biases_only=Fitted(sides("biases_only_"), EXPLICIT.read(saved["biases_only"]))
         )
-        for name, bounds in zip(SIDE_NAMES, saved["bounds"], strict=True)
-    ]
-    fitted = Fitted(sides, ExplicitModel(**_TERMS.read(saved["terms"]) | _OUTPUT.read(saved["output"])))
     history = [Step(**STEP.read(step)) for step in saved["history"]]
     return FitResult(fitted, history=history, **_RESULT.read(saved))
+
+
+def stored_parameters(given: dict[str, Any]) -> dict[str, Any]:
+    named = {"escape": _names(given.get("escape")), "dtype": np.dtype(given["dtype"]).name}
+    return as_json(without_secrets({name: named.get(name, value) for name, value in given.items()}))
 
 
 def _names(escape: Escape) -> object:

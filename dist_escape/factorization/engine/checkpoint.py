@@ -28,9 +28,8 @@ from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.schema import Schema
 
-KIND = "checkpoint-factorization"
-VERSION = 1
-STEP = Schema("sweep search objective seconds accepted validation_rmse validation_mae")
+VERSION = 2  # the first had no validation_ndcg in its history
+STEP = Schema("sweep search objective seconds accepted validation_rmse validation_mae validation_ndcg")
 _RUN = Schema("objective sweeps stop_reason plain_sweep_due", fruitless_at="last_failed_search")
 # Without a checkpoint of the user's, the scheduler's graph is cut after this many steps.
 STEPS_BETWEEN_CUTS = 60
@@ -72,7 +71,7 @@ class LineageCutter:
         size = (ratings.n_users + 2 * ratings.n_items) * (factors.rank + 1) * factors.dtype.itemsize
         if ratings.archive and size > exchange.LARGEST_ON_DRIVER:
             folder = ratings.archive.location / f"scratch-{uuid.uuid4().hex}"
-            self._scratch = Checkpoint(folder, KIND, VERSION, {})
+            self._scratch = Checkpoint(folder, "checkpoint-scratch", VERSION, {})
             weakref.finalize(self, _remove, folder)
 
     def cut(self, named: Mapping[str, Factors]) -> None:
@@ -96,6 +95,7 @@ class Checkpointing(Observer[State]):
     cutter: LineageCutter
     problem: Factorization
     settings: FitSettings
+    chosen: dict[str, Any]
     remembering: Sequence[Remembering]
     interrupt: Interrupt
     steps_at_cut: int
@@ -124,7 +124,7 @@ class Checkpointing(Observer[State]):
     ) -> None:
         metadata = _RUN.write(run) | values | {"history": list(map(STEP.write, run.history))}
         metadata["bounds"] = [side.bounds.tolist() for side in self.problem.ratings.sides]
-        metadata["chosen"] = {"lam": self.problem.model.lam, "seed": self.settings.seed}
+        metadata["chosen"] = self.chosen | {"seed": self.settings.seed}
         if run.stop_reason == "callback":  # such a fit is not finished: the same call carries on
             metadata["stop_reason"] = None
         # Computing them again would round differently, and a resumed fit must not differ at all.

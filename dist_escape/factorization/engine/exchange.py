@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import dask.array
@@ -51,14 +52,23 @@ class Exchange:
         return self.shards[side].map_blocks(_OnShard(solve), send(opposite), side, *more)
 
     def sweep(
-        self, half_step: Callable[[int, Factors], Factors], start: Factors, keep: Factors
+        self,
+        half_step: Callable[[int, Factors, Factors], Factors],
+        start: Sides,
+        keep: Factors,
+        is_exact: bool,
     ) -> tuple[Sides, list[Summary]]:
-        """Solve the users against `start`, then the items, in one round trip."""
-        users = half_step(USERS, start)
-        items = half_step(ITEMS, users)
-        held = [items, start if self.recomputes_users else users, keep]
-        summaries = self.totals([users, items], held, pinned=True)
-        return (half_step(USERS, start) if self.recomputes_users else users, items), summaries
+        """Solve the users against the items of `start`, then the items, in one round trip.
+
+        `half_step(side, opposite, own)` makes no use of `own` if it `is_exact`.
+        """
+        users = half_step(USERS, start[ITEMS], start[USERS])
+        items = half_step(ITEMS, users, start[ITEMS])
+        recomputes = self.recomputes_users and is_exact
+        summaries = self.totals(
+            [users, items], [items, start[ITEMS] if recomputes else users, keep], pinned=True
+        )
+        return (half_step(USERS, start[ITEMS], users) if recomputes else users, items), summaries
 
     def over_shards(self, function: Callable[..., R], side: int, *arguments: object) -> Blocks[R]:
         """`function(shard, *arguments)`, where `Blocks` are paired with the shards."""
@@ -81,6 +91,11 @@ class Exchange:
         # Fetching something of each block waits for it, while a snapshot under it still exists.
         evaluate([factors.map(len)], keep=[factors])
         drop_affinity(client)
+        return self.view(side, factors, sources)
+
+    def view(self, side: int, factors: Factors, sources: object = None) -> "FittedSide":
+        """For serving from factors that stay where they are."""
+        layout = self.ratings.sides[side]
         return _ClusterSide(layout.ids, layout.bounds, self.rank, self.dtype, factors, sources)
 
     def read(self, archive: Archive, name: str, side: int, saved_bounds: Sequence[int]) -> Factors:
@@ -102,6 +117,11 @@ class FittedSide(ABC):
     @staticmethod
     def of(ids: IdTable, bounds: np.ndarray, whole: FactorBlock) -> "FittedSide":
         return _DriverSide(ids, bounds, whole.rank, whole.dtype, whole)
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether rows can be had without a task."""
+        return isinstance(self, _DriverSide)
 
     @abstractmethod
     def gathered(self) -> FactorBlock: ...
@@ -135,14 +155,18 @@ class FittedSide(ABC):
 class _DriverSide(FittedSide):
     block: FactorBlock
 
+    @cached_property
+    def _table(self) -> FactorTable:
+        return FactorTable([self.block])
+
     def gathered(self) -> FactorBlock:
         return self.block
 
     def rows_for_task(self, rows: np.ndarray) -> Blocks[FactorBlock]:
-        return Blocks.of([FactorTable([self.block]).take(rows)])
+        return Blocks.of([self._table.take(rows)])
 
     def table(self, rows: np.ndarray) -> tuple[FactorTable, np.ndarray]:
-        return FactorTable([self.block]), rows
+        return self._table, rows
 
     def array(self, field: str) -> np.ndarray:
         return getattr(self.block, field)

@@ -12,9 +12,7 @@ from dist_escape.core.observers import Callback, SweepProgress
 from dist_escape.core.progress import logger, progress
 from dist_escape.core.protocols import Observer, Run, Step
 from dist_escape.errors import InputError, StoreError
-from dist_escape.factorization.engine.auto_lam import automatic_lam
 from dist_escape.factorization.engine.checkpoint import (
-    KIND,
     VERSION,
     Checkpointing,
     LineageCutter,
@@ -25,10 +23,9 @@ from dist_escape.factorization.engine.exchange import Exchange
 from dist_escape.factorization.engine.fitted import FitResult, Fitted
 from dist_escape.factorization.engine.memory import place_shards
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.engine.settings import FitSettings
-from dist_escape.factorization.engine.start import fit_biases, given_start, random_start, warm_start
+from dist_escape.factorization.engine.settings import Beginning, FitSettings
+from dist_escape.factorization.engine.start import random_start, start_from, warm_start
 from dist_escape.factorization.engine.validation import EarlyStopping, HeldOut, Validation, validation_remark
-from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blas import single_threaded_blas
@@ -40,9 +37,9 @@ from dist_escape.storage.schema import Schema
 
 Init = Fitted | Sequence[ArrayLike] | None
 
-# Squares of the ratings, added up, must stay well inside float32.
-_FLOAT32_RANGE = (1e-12, 1e12)
-_IDENTITY = Schema("rank penalty biases lam_bias tol patience")
+_IDENTITY = Schema("rank tol patience")
+# From this rank on, the block solver reaches a given error sooner than the exact one.
+_BLOCKS_FROM, _BLOCK_SIZE = 96, 32
 
 
 def fit(
@@ -59,18 +56,20 @@ def fit(
     checkpoint = None
     if settings.checkpoint:
         identity = _identity(ratings, settings, init, held_out)
-        checkpoint = Checkpoint(settings.checkpoint, KIND, VERSION, identity)
+        checkpoint = Checkpoint(settings.checkpoint, settings.recipe.checkpoint_kind, VERSION, identity)
     saved, searches = checkpoint.load() if checkpoint else None, settings.new_searches()
     stopping = [EarlyStopping(settings.patience)] if settings.patience else []
     remembering = [each for each in (*searches, *stopping) if isinstance(each, Remembering)]
     with single_threaded_blas():
         problem = problem_of(ratings, settings, exchange)
+        beginning = None
         if saved:
-            run, chosen = _resume(saved, problem, settings, remembering), saved.metadata["chosen"]
-            problem, settings = problem.with_lam(chosen["lam"]), replace(settings, seed=chosen["seed"])
+            run, chosen = _resume(saved, problem, settings, remembering), dict(saved.metadata["chosen"])
+            settings = replace(settings, seed=chosen.pop("seed"))
         else:
-            problem, state = _begin(problem, settings, init)
-            run = Run(state, state.objective)
+            beginning, state = _begin(problem, settings, init)
+            run, chosen = Run(state, state.objective), beginning.chosen
+        problem = problem.with_values(chosen)
         cutter = LineageCutter(problem.exchange)
         with (
             deferred_interrupts(checkpoint is not None) as interrupt,
@@ -78,19 +77,20 @@ def fit(
         ):
             bar.advance(run.sweeps, f"rank {settings.rank}, lam {problem.model.lam:.4g}")
             observers: list[Observer[State]] = [
-                *([Validation(held_out, problem.model)] if held_out else []),
+                *([Validation(held_out, problem)] if held_out else []),
                 *stopping,
                 Callback(callback),
                 SweepProgress(bar, validation_remark),
                 Checkpointing(
-                    checkpoint, cutter, problem, settings, remembering, interrupt, len(run.history)
+                    checkpoint, cutter, problem, settings, chosen, remembering, interrupt, len(run.history)
                 ),
             ]
             limits = settings.max_sweeps, settings.tol, settings.seed
             Loop(problem, searches, *limits, observers=observers).finish(run)
             state = next((each.best for each in stopping if each.best), run.state)
             sides = [problem.exchange.collect(side, state.sides[side], cutter) for side in (USERS, ITEMS)]
-    fitted = Fitted(sides, problem.model)
+        baseline = settings.recipe.baseline(problem, beginning)
+    fitted = Fitted(sides, problem.model, ratings.sides[ITEMS].counts, baseline)
     training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings.fingerprint()}
     training["columns"] = ratings.columns
     return FitResult(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
@@ -99,37 +99,27 @@ def fit(
 def problem_of(
     ratings: ShardedRatings, settings: FitSettings, exchange: Exchange | None = None
 ) -> Factorization:
-    """The problem, with a lam of 1 where it is still to be chosen."""
-    values = ratings.statistics
-    size = max(abs(values.lowest), abs(values.highest))
-    if settings.dtype == np.float32 and size and not _FLOAT32_RANGE[0] < size < _FLOAT32_RANGE[1]:
-        raise InputError(f'Ratings of {size:g} do not suit float32. Rescale them, or use dtype="float64".')
-    model = ExplicitModel(
-        penalty=settings.penalty,
-        lam=settings.lam or 1.0,
-        lam_bias=settings.lam_bias if settings.biases else None,
-        # Rounded as the kernel will round it, so that every pass sees the same objective.
-        mean=float(settings.dtype.type(values.mean)) if settings.biases else 0.0,
-        users_per_item=ratings.n_users / ratings.n_items,
-        rating_mean=values.mean,
-        rating_range=(values.lowest, values.highest),
-    )
+    """The problem, with stand-ins for what the recipe is still to choose."""
     exchange = replace(exchange or place_shards(ratings, settings.rank, settings.dtype), rank=settings.rank)
-    searches = settings.new_searches()
-    return Factorization(exchange, model, any(each.timing == "after_sweep" for each in searches))
+    by_blocks = settings.solver == "block" or (settings.solver == "auto" and settings.rank >= _BLOCKS_FROM)
+    import os
+
+    block_size = int(os.environ.get("BS", _BLOCK_SIZE)) if by_blocks and not settings.nonnegative else 0
+    model = replace(settings.recipe.model(exchange), nonnegative=settings.nonnegative, block_size=block_size)
+    return Factorization(
+        exchange, model, any(each.timing == "after_sweep" for each in settings.new_searches())
+    )
 
 
-def _begin(problem: Factorization, settings: FitSettings, init: Init) -> tuple[Factorization, State]:
-    given, biases = None, None
+def _begin(problem: Factorization, settings: FitSettings, init: Init) -> tuple[Beginning, State]:
+    given = None
     if not (init is None or isinstance(init, Fitted)):
         given = problem.given(USERS, init[USERS]), problem.given(ITEMS, init[ITEMS])
-    if settings.lam is None or (settings.biases and not given):
-        biases, noise = fit_biases(problem, settings.lam_bias)
-        problem = problem.with_lam(settings.lam or automatic_lam(problem, noise))
+    beginning = settings.recipe.begin(problem, given)
     if given:
-        return problem, given_start(problem, given)
-    state = random_start(problem, biases if settings.biases else None, settings.seed)
-    return problem, warm_start(problem, init.sides[ITEMS], state) if isinstance(init, Fitted) else state
+        return beginning, start_from(problem, given[ITEMS], beginning.item_biases)
+    state = random_start(problem, beginning, settings.seed)
+    return beginning, warm_start(problem, init.sides[ITEMS], state) if isinstance(init, Fitted) else state
 
 
 def _resume(
@@ -153,7 +143,10 @@ def _identity(
     return {
         "ratings": ratings.fingerprint(),
         **_IDENTITY.write(settings),
-        "lam": settings.lam or "auto",
+        **settings.recipe.identity(),
+        # These two are left out at their defaults, as they are in a checkpoint of format version 1.
+        **({"nonnegative": True} if settings.nonnegative else {}),
+        **({"solver": settings.solver} if settings.solver != "auto" else {}),
         "dtype": settings.dtype.name,
         "random_state": settings.seed if settings.seed_is_given else None,
         "escape": [[search.name, search.settings()] for search in settings.new_searches()],

@@ -1,15 +1,17 @@
 """What a fit leaves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dist_escape.core.protocols import Step
 from dist_escape.factorization.engine.exchange import FittedSide
-from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.ids import Ids, IdTable
+from dist_escape.ratings.shard import USERS
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,15 @@ class Fitted:
     """All that is needed to predict."""
 
     sides: Sequence[FittedSide]
-    model: ExplicitModel
+    model: RowModel
+    # These two are unknown for a model that was stored in format version 1.
+    item_counts: np.ndarray | None = None  # of training ratings
+    biases_only: "Fitted | None" = None  # the baseline of a model of rating values
+
+    @cached_property
+    def popularity(self) -> np.ndarray | None:
+        """Each item's count, as a share of the users."""
+        return None if self.item_counts is None else self.item_counts / len(self.ids[USERS])
 
     @property
     def ids(self) -> list[IdTable]:
@@ -38,3 +48,4 @@ class FitResult:
     sweeps: int
     stop_reason: str
     training: dict[str, Any]  # the size, fingerprint and column names of the ratings
+    held_out: dict[str, dict[str, float]] = field(default_factory=dict)  # scores on "validation" and "test"

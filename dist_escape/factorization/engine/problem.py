@@ -1,7 +1,8 @@
 """Matrix factorization as a `Problem`: sweeps as Dask graphs over the shards."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from dist_escape.errors import InputError
 from dist_escape.factorization.engine.exchange import Exchange, Factors, Sides, send
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.summary import FactorMoments, Summary
-from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import evaluate
@@ -31,7 +32,7 @@ class Factorization:
     """The problem of fitting `model`. Users' own searches may call `factors`, `state_of` and `sweep`."""
 
     exchange: Exchange
-    model: ExplicitModel
+    model: RowModel
     with_moments: bool = False  # have each sweep report them, which saves a search its own round trip
 
     @property
@@ -49,14 +50,16 @@ class Factorization:
     def objective(self, state: State) -> float:
         return state.objective
 
-    def sweep(self, state: State, start: Factors | None = None) -> State:
-        """From the items of `state`, or from the items `start`."""
-        items = state.sides[ITEMS]
-        sides, summaries = self.exchange.sweep(self.half_step, start or items, keep=items)
+    def sweep(self, state: State, start: Sides | None = None) -> State:
+        """From `state`, or from the factors `start`."""
+        (users, items), is_exact = start or state.sides, not self.model.block_size
+        items = items.map(self.model.prepared) if self.model.unobserved_weight else items
+        sides, summaries = self.exchange.sweep(self.half_step, (users, items), state.sides[ITEMS], is_exact)
         return _state(sides, summaries, is_swept=True)
 
-    def half_step(self, side: int, opposite: Factors) -> Factors:
-        return self.exchange.half_step(self.model.solve_shard, side, opposite, self.with_moments)
+    def half_step(self, side: int, opposite: Factors, own: Factors) -> Factors:
+        start = own if self.model.block_size else None
+        return self.exchange.half_step(self.model.solve_shard, side, opposite, self.with_moments, start)
 
     def measure(self, sides: Sides) -> State:
         """The state of any factors, at the cost of a pass over the ratings."""
@@ -74,8 +77,8 @@ class Factorization:
     def moments(self, state: State) -> Sequence[FactorMoments]:
         return state.moments or _moments(self.summaries(state.sides))
 
-    def with_lam(self, lam: float) -> "Factorization":
-        return replace(self, model=replace(self.model, lam=lam))
+    def with_values(self, values: Mapping[str, Any]) -> "Factorization":
+        return replace(self, model=replace(self.model, **values))
 
     def factors(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Copies of P, Q, the user biases and the item biases, on the driver."""
@@ -107,6 +110,10 @@ class Factorization:
             )
         if not (np.isfinite(factors).all() and np.isfinite(biases).all()):
             raise InputError(f"The {name} factors hold NaN or infinity. Give finite numbers.")
+        if self.model.nonnegative and (factors < 0).any():
+            raise InputError(
+                f"Some {name} factors are negative, which nonnegative=True rules out. Clip them at 0."
+            )
         whole = FactorBlock.of(factors, 0.0 if self.model.lam_bias is None else biases, self.dtype)
         return self.exchange.distribute(side, whole)
 

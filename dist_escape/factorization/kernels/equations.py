@@ -1,6 +1,6 @@
-"""Building the normal equations Z'Z x = Z't of several rows.
+"""Building the normal equations Z'WZ x = Z't of several rows.
 
-A row's rating j has the target t_j = r_j - offset_j, and z_j = (q_j, 1). Gram matrices are built a row
+A row's rating j has the target t_j = r_j - offset_j, the weight w_j, and z_j = (q_j, 1). Gram matrices are built a row
 at a time, in register tiles, and then transposed so that each vector lane holds one.
 """
 
@@ -34,6 +34,7 @@ class Observations(NamedTuple):
     values: np.ndarray
     addresses: np.ndarray  # of q
     offsets: np.ndarray  # the mean plus the bias
+    weights: np.ndarray  # empty if all are 1, as they must be in a model with biases
 
 
 class Window(NamedTuple):
@@ -41,6 +42,7 @@ class Window(NamedTuple):
 
     addresses: np.ndarray
     targets: np.ndarray
+    weights: np.ndarray | None  # None compiles tiles that spare the product
 
 
 class Tile(NamedTuple):
@@ -61,10 +63,12 @@ class Workspace(NamedTuple):
     width: int
 
 
-def empty_workspace(rank: int, dtype: np.dtype) -> Workspace:
+def empty_workspace(rank: int, dtype: np.dtype, is_weighted: bool) -> Workspace:
     width, count = padded_width(rank, dtype), VECTOR_BYTES // dtype.itemsize
     size, length = (width + 2) * width, _WINDOW + PREFETCH_DISTANCE
-    window = Window(np.zeros(length, np.int64), np.zeros(length, dtype))
+    window = Window(
+        np.zeros(length, np.int64), np.zeros(length, dtype), np.zeros(length, dtype) if is_weighted else None
+    )
     grams = aligned_zeros((count * size,), dtype)
     return Workspace(grams, np.zeros(size), np.zeros(count), window, np.array([-_WINDOW - 1]), width)
 
@@ -104,6 +108,7 @@ def _build_gram(
         if end > work.window_start[0] + _WINDOW:
             work.window_start[0] = position
             _fill_window(observed, position, window)
+            _fill_weights(observed.weights, position, window.weights)
         start, stop = position - work.window_start[0], end - work.window_start[0]
         chunk_total, chunk_squares = _sums(window.targets, start, stop)
         total, squares = total + chunk_total, squares + chunk_squares
@@ -132,6 +137,13 @@ def _fill_window(observed: Observations, start: int, window: Window) -> None:
         column = observed.columns[np.uint64(start) + k]
         window.addresses[k] = observed.addresses[column]
         window.targets[k] = observed.values[np.uint64(start) + k] - observed.offsets[column]
+
+
+@kernel(_nrt=False)
+def _fill_weights(weights: np.ndarray, start: int, window: np.ndarray | None) -> None:
+    if window is not None:
+        for k in range(np.uint64(min(len(window), len(weights) - start))):
+            window[k] = weights[np.uint64(start) + k]
 
 
 @kernel(_nrt=False, fastmath={"reassoc", "contract"})

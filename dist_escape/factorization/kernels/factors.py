@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from dist_escape.factorization.kernels.summary import Summary
+from dist_escape.factorization.kernels.summary import Summary, products_of
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import pointer_to
 
@@ -107,7 +107,7 @@ class FactorTable:
     """Finds any row of a whole side by its address, which saves every task a copy of that side."""
 
     def __init__(self, blocks: Sequence[FactorBlock]) -> None:
-        self._blocks = blocks  # keeps the addresses valid
+        self.blocks = blocks  # also keeps the addresses valid
         self.rank = blocks[0].rank
         self.bias = np.concatenate([block.bias for block in blocks])
         self.addresses = np.empty(len(self.bias), np.int64)
@@ -121,18 +121,29 @@ class FactorTable:
     def compiled(self) -> Addresses:
         return Addresses(self.addresses, self.bias, self.rank)
 
-    def take(self, rows: np.ndarray) -> FactorBlock:
+    def take(self, rows: np.ndarray, columns: slice = slice(None), with_bias: bool = True) -> FactorBlock:
         """A copy of these rows, with zeros for -1."""
-        block = FactorBlock.zeros(len(rows), self.rank, self.bias.dtype)
-        _copy_rows(self.compiled, rows.astype(np.int64, copy=False), block.padded, block.bias)
+        first, last, _ = columns.indices(self.rank)
+        block = FactorBlock.zeros(len(rows), last - first, self.bias.dtype)
+        _copy_rows(self.compiled, rows.astype(np.int64, copy=False), first, last, block.padded)
+        if with_bias:
+            block.bias[:] = np.where(rows >= 0, self.bias[rows], 0)
         return block
 
+    def gram(self) -> np.ndarray:
+        """sum of q q^T. Blocks mostly bring their own parts."""
+        return np.add.reduce([gram_of(block) for block in self.blocks])
 
-@kernel
-def _copy_rows(table: Addresses, rows: np.ndarray, padded: np.ndarray, bias: np.ndarray) -> None:
+
+def gram_of(block: FactorBlock) -> np.ndarray:
+    known = block.summary.gram if block.summary else None
+    return products_of(block.factors) if known is None else known
+
+
+@kernel(_nrt=False)
+def _copy_rows(table: Addresses, rows: np.ndarray, first: int, last: int, padded: np.ndarray) -> None:
     for position, row in enumerate(rows):
         if row >= 0:
-            source = pointer_to(table.addresses[row], table.bias)
-            for k in range(padded.shape[1]):
+            source = pointer_to(table.addresses[row] + first * padded.itemsize, table.bias)
+            for k in range(np.uint64(last - first)):
                 padded[position, k] = source[k]
-            bias[position] = table.bias[row]

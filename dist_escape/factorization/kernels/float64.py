@@ -11,11 +11,17 @@ from dist_escape.numerics.vectors import pointer_to
 
 # A direction that float64 cannot tell from the ones before it gets the coefficient 0.
 _SINGULAR = 1e-14
+_ROUNDING = 1e-12
+_STEPS_PER_UNKNOWN = 20  # only rounding could make the pivoting go round in circles
 
 
-class Ridge(NamedTuple):
+class Prior(NamedTuple):
+    """x' (diag(lam, lam_bias) + shared) x - 2 linear . x. The last two may cover only the first unknowns, or none."""
+
     lam: np.ndarray  # of each row
     lam_bias: float  # infinite where there are no biases
+    shared: np.ndarray
+    linear: np.ndarray  # a row for each row
 
 
 class Solution(NamedTuple):
@@ -28,9 +34,11 @@ class Solution(NamedTuple):
 
 
 @kernel
-def solve_in_float64(rows: np.ndarray, observed: Observations, ridge: Ridge, out: Solution) -> None:
-    (indptr, columns, values, addresses, offsets), (lam, lam_bias), rank = observed, ridge, out.rank
-    unknowns = rank + 1 if lam_bias < np.inf else rank
+def solve_in_float64(
+    rows: np.ndarray, observed: Observations, prior: Prior, nonnegative: bool, out: Solution
+) -> None:
+    (indptr, columns, values, addresses, offsets, weights), rank = observed, out.rank
+    unknowns = rank + 1 if prior.lam_bias < np.inf else rank
     system, point = np.empty((unknowns + 1, unknowns + 1)), np.ones(unknowns + 1)
     for row in rows:
         system[:] = 0.0
@@ -40,14 +48,41 @@ def solve_in_float64(rows: np.ndarray, observed: Observations, ridge: Ridge, out
                 point[k] = opposite[k]
             point[unknowns] = np.float64(values[rating]) - offsets[columns[rating]]
             for i in range(unknowns + 1):
+                left = point[i] * weights[rating] if len(weights) and i < unknowns else point[i]
                 for j in range(i + 1):
-                    system[i, j] += point[i] * point[j]
+                    system[i, j] += left * point[j]
         for k in range(unknowns):
-            system[k, k] += lam[row] if k < rank else lam_bias
-        _solve_in_place(system, unknowns)
+            system[k, k] += prior.lam[row] if k < rank else prior.lam_bias
+            system[unknowns, k] += prior.linear[row, k] if k < prior.linear.shape[1] else 0.0
+            for j in range(k + 1 if k < len(prior.shared) else 0):
+                system[k, j] += prior.shared[k, j]
+        solution = _solve_with_bounds(system, unknowns, rank if nonnegative else 0)
         for k in range(rank):
-            out.factors[row, k] = system[unknowns, k]
-        out.bias[row] = system[unknowns, rank] if unknowns > rank else 0.0
+            out.factors[row, k] = solution[k]
+        out.bias[row] = solution[rank] if unknowns > rank else 0.0
+
+
+@kernel
+def _solve_with_bounds(system: np.ndarray, unknowns: int, bounded: int) -> np.ndarray:
+    """The minimum at which the first `bounded` unknowns are not negative, by Murty's method."""
+    at_zero, steps = np.zeros(bounded, np.bool_), 0
+    while True:
+        trial = system.copy()
+        for k in range(bounded):
+            trial[k, k] += np.inf if at_zero[k] else 0.0
+        _solve_in_place(trial, unknowns)
+        x, wrong, steps = trial[unknowns], -1, steps + 1
+        for k in range(bounded):
+            slope = -system[unknowns, k]
+            for j in range(unknowns):
+                slope += system[max(j, k), min(j, k)] * x[j]
+            if slope < -_ROUNDING * abs(system[unknowns, k]) if at_zero[k] else x[k] < 0:
+                wrong = k
+        if wrong < 0 or steps > _STEPS_PER_UNKNOWN * bounded:
+            for k in range(bounded):
+                x[k] = max(x[k], 0.0)
+            return x
+        at_zero[wrong] = not at_zero[wrong]
 
 
 @kernel
@@ -70,17 +105,25 @@ def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def add_up_losses(rows: np.ndarray, observed: Observations, ridge: Ridge, out: Solution) -> None:
+def add_up_losses(rows: np.ndarray, observed: Observations, prior: Prior, out: Solution) -> None:
     """The loss of `rows`, rating by rating."""
-    (indptr, columns, values, addresses, offsets), (lam, lam_bias), rank = observed, ridge, out.rank
+    (indptr, columns, values, addresses, offsets, weights), rank = observed, out.rank
+    x = np.empty(rank + 1)
     for row in rows:
-        loss = lam_bias * np.float64(out.bias[row]) ** 2 if lam_bias < np.inf else 0.0
+        x[rank] = out.bias[row]
+        loss = prior.lam_bias * x[rank] ** 2 if prior.lam_bias < np.inf else 0.0
         for k in range(rank):
-            loss += lam[row] * np.float64(out.factors[row, k]) ** 2
+            x[k] = out.factors[row, k]
+            loss += prior.lam[row] * x[k] ** 2
+        for k in range(prior.linear.shape[1]):
+            loss -= 2 * prior.linear[row, k] * x[k]
+        for k in range(len(prior.shared)):
+            for j in range(len(prior.shared)):
+                loss += x[k] * prior.shared[k, j] * x[j]
         for rating in range(indptr[row], indptr[row + 1]):
-            opposite = carray(pointer_to(addresses[columns[rating]], offsets), rank)
-            error = np.float64(values[rating]) - offsets[columns[rating]] - out.bias[row]
+            opposite, fitted = carray(pointer_to(addresses[columns[rating]], offsets), rank), x[rank]
             for k in range(rank):
-                error -= np.float64(out.factors[row, k]) * opposite[k]
-            loss += error * error
+                fitted += x[k] * opposite[k]
+            loss += (np.float64(values[rating]) - offsets[columns[rating]] - fitted) ** 2
+            loss += (weights[rating] - 1.0) * fitted**2 if len(weights) else 0.0
         out.losses[row] = loss

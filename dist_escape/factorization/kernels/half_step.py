@@ -1,9 +1,6 @@
-"""The exact half-step: for each row, minimize over x = (p, a)
+"""The exact half-step. For each batch of rows the equations are built, the prior is added, and they are solved."""
 
-    sum (t_j - z_j . x)^2 + lam |p|^2 + lam_bias a^2.
-
-For each batch of rows the equations are built, the penalty is added, and they are solved.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,10 +11,11 @@ from dist_escape.factorization.kernels.equations import (
     empty_workspace,
 )
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.float64 import Ridge, Solution, add_up_losses, solve_in_float64
+from dist_escape.factorization.kernels.float64 import Prior, Solution, add_up_losses, solve_in_float64
+from dist_escape.factorization.kernels.nonnegative import Pivoting, empty_pivoting, hold_at_zero
 from dist_escape.factorization.kernels.systems import Systems, at, empty_systems, factorize, substitute_back
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import flush_denormals, lanes, restore_denormals
+from dist_escape.numerics.vectors import flush_denormals, lanes, load, restore_denormals, splat, store
 from dist_escape.ratings.shard import Shard
 
 # A pivot that shrank more than this, in units of the precision, has lost too many digits.
@@ -26,35 +24,71 @@ _PIVOT_FLOOR = 1000.0
 _CANCELLATION = 0.01
 
 
-def solve_rows(
-    shard: Shard, opposite: FactorTable, lam: np.ndarray, lam_bias: float | None, mean: float
-) -> tuple[FactorBlock, float]:
-    """The best factors for the rows of `shard`, and their squared error plus their penalty.
+@dataclass(frozen=True)
+class RowProblem:
+    """For each row of a shard, to minimize over x = (p, a), with s_j = p . q_j + a and t_j = value_j - mean - b_j,
 
-    `lam_bias=None` keeps the biases at zero.
+    sum (t_j^2 - 2 t_j s_j + w_j s_j^2) + lam |p|^2 + lam_bias a^2 + x' shared x - 2 linear . x.
     """
-    rank, dtype = opposite.rank, opposite.bias.dtype
-    block, values = FactorBlock.zeros(shard.n_rows, rank, dtype), shard.values.astype(dtype, copy=False)
-    offsets = opposite.bias + dtype.type(mean)
-    observed = Observations(shard.indptr, shard.columns, values, opposite.addresses, offsets)
-    ridge = Ridge(lam, np.inf if lam_bias is None else float(lam_bias))
-    solution = Solution(block.padded, block.bias, rank, np.empty(len(lam)), *np.empty((2, len(lam)), bool))
-    tiniest_pivot = _PIVOT_FLOOR * float(np.finfo(dtype).eps)
-    work, systems = empty_workspace(rank, dtype), empty_systems(rank, dtype)
-    _solve_batches(observed, ridge, work, systems, tiniest_pivot, solution)
+
+    shard: Shard
+    lam: np.ndarray
+    lam_bias: float | None = None  # None keeps the biases at zero
+    mean: float = 0.0
+    weights: np.ndarray | None = None  # only without biases. None: all are 1.
+    shared: np.ndarray | None = None  # over p, or over all of x
+    linear: np.ndarray | None = None  # likewise, with a row for each row
+    nonnegative: bool = False  # of p
+
+    def errors(self, predictions: np.ndarray) -> np.ndarray:
+        """t - w s, for whole predictions: half of the loss's negative gradient in each."""
+        return self.shard.values - (predictions if self.weights is None else self.weights * predictions)
+
+    def loss(self, predictions: np.ndarray) -> float:
+        """The sum over the ratings alone."""
+        predictions = predictions.astype(np.float64, copy=False)
+        misses = self.shard.values - predictions
+        return float(misses @ misses + (0 if self.weights is None else (self.weights - 1.0) @ predictions**2))
+
+
+def solve_rows(
+    problem: RowProblem, opposite: FactorTable, with_loss: bool = True
+) -> tuple[FactorBlock, float]:
+    """The best factors, and the value that they reach, which without `with_loss` may have lost its digits."""
+    shard, rank, dtype = problem.shard, opposite.rank, opposite.bias.dtype
+
+    def given(array: np.ndarray | None, ndim: int) -> np.ndarray:
+        return np.empty((0,) * ndim, dtype) if array is None else np.ascontiguousarray(array, dtype)
+
+    offsets, weights = opposite.bias + dtype.type(problem.mean), given(problem.weights, 1)
+    observed = Observations(
+        shard.indptr, shard.columns, given(shard.values, 1), opposite.addresses, offsets, weights
+    )
+    lam_bias = np.inf if problem.lam_bias is None else float(problem.lam_bias)
+    prior = Prior(problem.lam, lam_bias, given(problem.shared, 2), given(problem.linear, 2))
+    block, flags = FactorBlock.zeros(shard.n_rows, rank, dtype), np.zeros((2, shard.n_rows), bool)
+    solution = Solution(block.padded, block.bias, rank, np.empty(shard.n_rows), *flags)
+    work, systems = empty_workspace(rank, dtype, problem.weights is not None), empty_systems(rank, dtype)
+    pivoting = empty_pivoting(systems) if problem.nonnegative else None
+    _solve_batches(
+        observed, prior, work, systems, pivoting, _PIVOT_FLOOR * float(np.finfo(dtype).eps), solution
+    )
     if solution.ill_conditioned.any():
-        solve_in_float64(np.flatnonzero(solution.ill_conditioned), observed, ridge, solution)
-    if (rows := np.flatnonzero(solution.ill_conditioned | solution.cancelled)).size:
-        add_up_losses(rows, observed, ridge, solution)
+        solve_in_float64(
+            np.flatnonzero(solution.ill_conditioned), observed, prior, problem.nonnegative, solution
+        )
+    if with_loss and (rows := np.flatnonzero(solution.ill_conditioned | solution.cancelled)).size:
+        add_up_losses(rows, observed, prior, solution)
     return block, float(solution.losses.sum())
 
 
 @kernel(_nrt=False)
 def _solve_batches(
     observed: Observations,
-    ridge: Ridge,
+    prior: Prior,
     work: Workspace,
     systems: Systems,
+    pivoting: Pivoting | None,
     tiniest_pivot: float,
     out: Solution,
 ) -> None:
@@ -62,30 +96,49 @@ def _solve_batches(
     for first in range(0, len(out.bias), count):
         batch = min(count, len(out.bias) - first)
         build_equations(observed, first, batch, work, systems, out.losses)
-        for lane in range(batch):
-            for k in range(out.rank):
-                systems.entries[at(systems, k, k) + lane] += ridge.lam[first + lane]
-            systems.entries[at(systems, out.rank, out.rank) + lane] += ridge.lam_bias
+        _add_prior(systems, prior, first, batch)
+        if pivoting is not None:
+            hold_at_zero(systems, batch, pivoting, out.ill_conditioned[first:])
         factorize(systems)
-        _judge(systems, out.rank + (ridge.lam_bias < np.inf), tiniest_pivot, first, batch, out)
+        _judge(systems, tiniest_pivot, first, batch, out)
         substitute_back(systems)
-        for lane in range(batch):
-            for k in range(out.rank):
-                out.factors[first + lane, k] = systems.entries[at(systems, systems.unknowns, k) + lane]
-            out.bias[first + lane] = systems.entries[at(systems, systems.unknowns, out.rank) + lane]
+        _write_solution(systems, first, batch, out)
     restore_denormals(mode)
 
 
 @kernel(_nrt=False)
-def _judge(systems: Systems, free: int, tiniest_pivot: float, first: int, batch: int, out: Solution) -> None:
-    """From factorized systems with `free` unknowns: each row's loss, and whether digits were lost."""
+def _add_prior(systems: Systems, prior: Prior, first: int, batch: int) -> None:
+    entries, rank, size = systems.entries, systems.unknowns - 1, len(prior.shared)
+    for row in range(size):
+        for column in range(row + 1):
+            place = at(systems, row, column)
+            store(entries, place, load(entries, place) + splat(prior.shared, row * size + column))
     for lane in range(batch):
-        row, explained, sound = first + lane, 0.0, True
+        for k in range(rank):
+            entries[np.uint64(at(systems, k, k) + lane)] += prior.lam[first + lane]
+        entries[at(systems, rank, rank) + lane] += prior.lam_bias
+        for k in range(prior.linear.shape[1]):
+            entries[np.uint64(at(systems, rank + 1, k) + lane)] += prior.linear[first + lane, k]
+
+
+@kernel(_nrt=False)
+def _judge(systems: Systems, tiniest_pivot: float, first: int, batch: int, out: Solution) -> None:
+    """From factorized systems: each row's loss, and whether digits were lost."""
+    for lane in range(batch):
+        row, explained, shrank = first + lane, 0.0, False
         for k in range(systems.unknowns):
             explained += np.float64(systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]) ** 2
-        for k in range(free):
+            # An unknown that is held at zero gives 0 x infinity, which passes.
             place = np.uint64(k * lanes(systems.entries) + lane)
-            sound &= systems.inverse_pivots[place] ** 2 * systems.diagonal[place] * tiniest_pivot < 1
-        out.ill_conditioned[row] = not (sound and np.isfinite(explained))
+            shrank |= systems.inverse_pivots[place] ** 2 * systems.diagonal[place] * tiniest_pivot >= 1
+        out.ill_conditioned[row] |= shrank or not np.isfinite(explained)
         out.cancelled[row] = explained > (1 - _CANCELLATION) * out.losses[row]
         out.losses[row] -= explained
+
+
+@kernel(_nrt=False)
+def _write_solution(systems: Systems, first: int, batch: int, out: Solution) -> None:
+    for lane in range(batch):
+        for k in range(out.rank):
+            out.factors[first + lane, k] = systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]
+        out.bias[first + lane] = systems.entries[at(systems, systems.unknowns, out.rank) + lane]

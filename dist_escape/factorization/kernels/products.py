@@ -5,8 +5,10 @@ import numpy as np
 from dist_escape.factorization.kernels.factors import Addresses, FactorBlock, FactorTable
 from dist_escape.numerics.hashing import splitmix64
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import pointer_to
+from dist_escape.numerics.vectors import dot_rows, pointer_to, prefetch
 from dist_escape.ratings.shard import Shard
+
+_AHEAD = 16
 
 
 def predict_pairs(
@@ -17,10 +19,15 @@ def predict_pairs(
     return _predict(*pairs, own.compiled, opposite.compiled, float(mean))
 
 
-def residuals(shard: Shard, own: FactorBlock, opposite: FactorTable, mean: float) -> np.ndarray:
-    """Each rating of `shard` minus its prediction, in float64."""
+def predict_shard(shard: Shard, own: FactorBlock, opposite: FactorTable, mean: float) -> np.ndarray:
+    """The prediction of each rating, in float64."""
     rows = np.repeat(np.arange(shard.n_rows), shard.counts)
-    return shard.values - predict_pairs(rows, shard.columns, FactorTable([own]), opposite, mean)
+    return predict_pairs(rows, shard.columns, FactorTable([own]), opposite, mean)
+
+
+def add_predictions(shard: Shard, own: FactorBlock, opposite: FactorTable, predictions: np.ndarray) -> None:
+    """Add p . q + a for each rating, in the precision of the factors."""
+    _add_predictions(shard.indptr, shard.columns, own.padded, own.bias, opposite.addresses, predictions)
 
 
 def sparse_product(shard: Shard, entries: np.ndarray, opposite: FactorTable) -> np.ndarray:
@@ -48,6 +55,22 @@ def _predict(
             total += opposite.bias[column]
         predictions[pair] = mean + total
     return predictions
+
+
+@kernel(_nrt=False)
+def _add_predictions(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    own: np.ndarray,
+    bias: np.ndarray,
+    addresses: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    width = own.shape[1]
+    for row in range(len(own)):
+        for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            prefetch(addresses[columns[min(rating + np.uint64(_AHEAD), np.uint64(len(columns) - 1))]])
+            out[rating] += bias[row] + dot_rows(own, row * width, addresses[columns[rating]], width)
 
 
 @kernel

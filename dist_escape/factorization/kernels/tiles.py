@@ -1,5 +1,6 @@
 """The three inner loops of a half-step, unrolled over registers."""
 
+from functools import partial
 from typing import Any
 
 from llvmlite.ir import Value
@@ -18,8 +19,8 @@ _INDEX = types.int64
 
 
 def _gram_tile(diagonal: bool, first: bool) -> Any:
-    def emit(code: Emitter, grams: Value, window: list[Value], place: list[Value]) -> None:
-        (addresses, targets), (origin, width, start, stop, top, left) = window, place
+    def emit(code: Emitter, grams: Value, window: list[Value], place: list[Value], is_weighted: bool) -> None:
+        (addresses, targets, weights), (origin, width, start, stop, top, left) = window, place
         builder, gram = code.builder, code.at(grams, origin)
 
         def opposite_row(rating: Value, offset: Value) -> Value:
@@ -28,9 +29,11 @@ def _gram_tile(diagonal: bool, first: bool) -> Any:
         totals = code.accumulators(code.lanes + 2 * diagonal)
         with cgutils.for_range(builder, stop, start=start) as loop:
             columns = code.load(opposite_row(loop.index, left))
-            rows = opposite_row(loop.index, top)
+            rows, weighted = opposite_row(loop.index, top), columns
+            if is_weighted:
+                weighted = builder.fmul(columns, code.splat(builder.load(code.at(weights, loop.index))))
             for row in range(code.lanes):
-                code.add_product(totals[row], code.splat(builder.load(code.at(rows, row))), columns)
+                code.add_product(totals[row], code.splat(builder.load(code.at(rows, row))), weighted)
             if diagonal:
                 code.prefetch(opposite_row(builder.add(loop.index, INT64(PREFETCH_DISTANCE)), left))
                 builder.store(builder.fadd(builder.load(totals[-2]), columns), totals[-2])
@@ -43,13 +46,14 @@ def _gram_tile(diagonal: bool, first: bool) -> Any:
             code.store(entries, value if first else builder.fadd(value, code.load(entries)))
 
     @intrinsic
-    def tile(_: Context, grams: Array, window: BaseTuple, place: BaseTuple) -> Intrinsic:
-        return types.void(grams, window, place), emitting(grams.dtype, emit)
+    def tile(_: Context, grams: Array, window: types.NamedTuple, place: BaseTuple) -> Intrinsic:
+        is_weighted = isinstance(window.types[-1], Array)
+        return types.void(grams, window, place), emitting(grams.dtype, partial(emit, is_weighted=is_weighted))
 
     return tile
 
 
-# Each takes the Gram matrices, a `Window` and a `Tile`, and sets or adds that tile of sum(q q^T). A diagonal
+# Each takes the Gram matrices, a `Window` and a `Tile`, and sets or adds that tile of sum(w q q^T). A diagonal
 # tile also fills its columns of the two rows below the matrix: sum(q), which borders the system for the
 # bias, and sum(target q).
 set_tile = _gram_tile(diagonal=False, first=True)

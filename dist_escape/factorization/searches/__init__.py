@@ -8,10 +8,13 @@ from dist_escape.factorization.searches.scaling import Scaling
 from dist_escape.factorization.searches.spectral import SpectralEscape
 from dist_escape.ratings.shard import ITEMS, USERS
 
+# These move factors in any direction, so they would leave the region where all are non-negative.
+UNCONSTRAINED = (JointSearch, SpectralEscape)
 
-def named_searches(sample_size: int) -> dict[str, list[ScheduledSearch]]:
+
+def named_searches(sample_size: int, nonnegative: bool = False) -> dict[str, list[ScheduledSearch]]:
     return {
-        "auto": [Extrapolation(), Rebalancing(), SpectralEscape()],
+        "auto": [Extrapolation(), Rebalancing(), *([] if nonnegative else [SpectralEscape()])],
         "scaling": [Scaling(USERS), Scaling(ITEMS)],
         "random": [JointSearch("random", sample_size)],
         "greedy": [JointSearch("greedy", sample_size)],

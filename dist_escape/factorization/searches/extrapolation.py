@@ -34,7 +34,8 @@ class Extrapolation(ScheduledSearch[State], Remembering):
         if self._previous is None:
             return None
         step = min((self._momentum_count - 1) / (self._momentum_count + 1), _LONGEST_STEP)
-        return problem.sweep(state, start=state.sides[ITEMS].map(_extrapolated, self._previous, step))
+        users, items = state.sides
+        return problem.sweep(state, start=(users, items.map(_extrapolated, self._previous, step)))
 
     def after_step(self, run: Run[State], search: ScheduledSearch | None) -> None:
         items = run.state.sides[ITEMS]

@@ -10,10 +10,10 @@ from dist_escape.core.protocols import ScheduledSearch
 from dist_escape.factorization.engine.exchange import send
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.products import predict_pairs
-from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.kernels.products import predict_shard
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.searches.joint_problem import Sample, SampledRows, best_move
-from dist_escape.ratings.shard import ITEMS, USERS, ShardSource
+from dist_escape.ratings.shard import ITEMS, USERS, ShardSource, spans_of
 from dist_escape.runtime.blocks import Blocks, evaluate
 
 _RATINGS_AT_ONCE = 65_536
@@ -48,8 +48,9 @@ class _Row(NamedTuple):
     point: np.ndarray
     slope: np.ndarray  # of its own quadratic
     curvature: np.ndarray
-    partners: np.ndarray  # the sampled items that it rated, by position
+    partners: np.ndarray  # the sampled items whose prediction enters its loss, by position
     errors: np.ndarray  # its residuals with them
+    weights: np.ndarray  # of their squares
 
 
 def gather(problem: Factorization, state: State, chosen: Sequence[np.ndarray]) -> Sample:
@@ -75,6 +76,7 @@ def gather(problem: Factorization, state: State, chosen: Sequence[np.ndarray]) -
         users=np.repeat(np.arange(len(users)), [len(row.partners) for row in users]),
         items=np.concatenate([row.partners for row in users]),
         errors=np.concatenate([row.errors for row in users]),
+        weights=np.concatenate([row.weights for row in users]),
         rank=problem.rank,
     )
 
@@ -100,26 +102,33 @@ def _describe_rows(
     rows: np.ndarray,
     partners: np.ndarray,
     side: int,
-    model: ExplicitModel,
+    model: RowModel,
 ) -> list[_Row]:
-    shard, own, described = source.load(), FactorTable([block]), []
-    size = block.rank + (model.lam_bias is not None)
-    for row, lam in zip(rows, model.row_lam(shard.counts[rows], side), strict=True):
-        span = slice(shard.indptr[row], shard.indptr[row + 1])
-        columns = shard.columns[span]
-        own_row = np.full(len(columns), row)
-        errors = shard.values[span] - predict_pairs(own_row, columns, own, table, model.mean)
-        point = np.append(block.factors[row], block.bias[row]).astype(np.float64)[:size]
-        ridge = np.array([lam] * block.rank + [model.lam_bias or 0.0])[:size]
-        slope, curvature = -ridge * point, np.diag(ridge)
-        for start in range(0, len(columns), _RATINGS_AT_ONCE):
-            factors = table.take(columns[start : start + _RATINGS_AT_ONCE]).factors
+    own = FactorTable([block]).take(rows)
+    problem, _ = model.row_problem(source.load().take(rows), table, side)
+    shard, size, described = problem.shard, block.rank + (model.lam_bias is not None), []
+    all_errors = problem.errors(predict_shard(shard, own, table, model.mean))
+    all_weights = np.ones(len(all_errors)) if problem.weights is None else problem.weights
+    with_partners = own.factors.astype(np.float64) @ table.take(partners).factors.T
+    for row, (start, stop) in enumerate(spans_of(shard.indptr)):
+        point = np.append(own.factors[row], own.bias[row]).astype(np.float64)[:size]
+        curvature = np.diag([problem.lam[row]] * block.rank + [model.lam_bias or 0.0])[:size, :size]
+        curvature += 0 if problem.shared is None else problem.shared
+        slope = -curvature @ point
+        for first in range(start, stop, _RATINGS_AT_ONCE):
+            part = slice(first, min(first + _RATINGS_AT_ONCE, stop))
+            factors = table.take(shard.columns[part]).factors
             design = np.column_stack([factors, np.ones(len(factors))])[:, :size]
-            slope += errors[start : start + _RATINGS_AT_ONCE] @ design
-            curvature += design.T @ design
-        places = np.minimum(np.searchsorted(columns, partners), len(columns) - 1)
-        coupled = np.flatnonzero(columns[places] == partners)
-        described.append(_Row(point, slope, curvature, coupled, errors[places[coupled]]))
+            slope += all_errors[part] @ design
+            curvature += (design.T * all_weights[part]) @ design
+        places = np.minimum(start + np.searchsorted(shard.columns[start:stop], partners), stop - 1)
+        is_rated = shard.columns[places] == partners
+        weights = is_rated * all_weights[places] + model.unobserved_weight
+        errors = is_rated * all_errors[places] - model.unobserved_weight * with_partners[row]
+        coupled = np.flatnonzero(weights > 0)
+        described.append(
+            _Row(point, slope, curvature, coupled, errors[coupled] / weights[coupled], weights[coupled])
+        )
     return described
 
 

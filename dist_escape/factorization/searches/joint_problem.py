@@ -1,7 +1,7 @@
 """The small problem of a restricted joint search, as the driver solves it.
 
-Moving one row by x changes the objective by x^T H x - 2 g^T x. Only a rating between a sampled user
-and a sampled item adds anything to the sum of those quadratics.
+Moving one row by x changes the objective by x^T H x - 2 g^T x. Only a pair of a sampled user and a
+sampled item adds anything to the sum of those quadratics, and only if its prediction enters the loss.
 """
 
 from collections.abc import Sequence
@@ -29,10 +29,11 @@ class SampledRows:
 @dataclass(frozen=True)
 class Sample:
     sides: Sequence[SampledRows]
-    # The coupling ratings: positions among the sampled users and items, and residuals.
+    # The coupling pairs: positions among the sampled users and items, residuals, and the weights of their squares.
     users: np.ndarray
     items: np.ndarray
     errors: np.ndarray
+    weights: np.ndarray
     rank: int
 
     def designs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +59,13 @@ class JointProblem:
         w, v = self.directions[0][sample.users], self.directions[1][sample.items]
         for_users, for_items = sample.designs()
         # A coupling rating's residual becomes e - alpha a - beta b - alpha beta c.
-        self._a, self._b, self._e = _dot(w, for_users), _dot(v, for_items), sample.errors
-        self._c = _dot(w[:, : sample.rank], v[:, : sample.rank])
+        terms = (
+            _dot(w, for_users),
+            _dot(v, for_items),
+            _dot(w[:, : sample.rank], v[:, : sample.rank]),
+            sample.errors,
+        )
+        self._a, self._b, self._c, self._e = np.sqrt(sample.weights) * terms
 
     def change(self, steps: np.ndarray) -> tuple[float, np.ndarray]:
         """The change, and its gradient."""
@@ -149,10 +155,10 @@ def _least_curved_directions(sample: Sample, random: Sequence[np.ndarray]) -> tu
     ends, vectors, singular = (sample.users, sample.items), list(random), 0.0
     for side in [0, 1] * _POWER_STEPS:
         other = vectors[1 - side][ends[1 - side]]
-        pulls = designs[side] * _dot(designs[1 - side], other)[:, None]
-        pulls[:, : sample.rank] -= sample.errors[:, None] * other[:, : sample.rank]
+        terms = designs[side] * _dot(designs[1 - side], other)[:, None]
+        terms[:, : sample.rank] -= sample.errors[:, None] * other[:, : sample.rank]
         totals = np.zeros_like(vectors[side])
-        np.add.at(totals, ends[side], pulls)
+        np.add.at(totals, ends[side], sample.weights[:, None] * terms)
         vector = (inverses[side] @ totals[:, :, None])[:, :, 0]
         singular = np.sqrt(max(np.vdot(vector, totals), 0.0))
         if singular == 0:

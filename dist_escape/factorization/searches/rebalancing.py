@@ -18,6 +18,7 @@ class Rebalancing(ScheduledSearch[State]):
     """P -> P M and Q -> Q M^-T with the best M; with biases, first the best shift of each side.
 
     It needs only the moments that a sweep reports, and its maps run inside the next graph.
+    Non-negative factors are not shifted, and their M is diagonal.
     """
 
     name = "rebalance"
@@ -31,10 +32,12 @@ class Rebalancing(ScheduledSearch[State]):
         def now(side: int) -> FactorMoments:
             return before[side].after(maps[side])
 
-        for side in (USERS, ITEMS) if lam_bias else ():
+        nonnegative = problem.model.nonnegative
+        for side in (USERS, ITEMS) if lam_bias and not nonnegative else ():
             own, opposite = _best_shift(now(side), now(1 - side), lam_bias or 0.0)
             maps[side], maps[1 - side] = maps[side] @ own, maps[1 - side] @ opposite
-        for side, mixing in enumerate(_best_mixing(now(USERS).gram, now(ITEMS).gram)):
+        best = _best_scales if nonnegative else _best_mixing
+        for side, mixing in enumerate(best(now(USERS).gram, now(ITEMS).gram)):
             maps[side][:, :-2] = maps[side][:, :-2] @ mixing
         after = now(USERS), now(ITEMS)
         gain = sum(before[side].penalty(lam_bias) - after[side].penalty(lam_bias) for side in (USERS, ITEMS))
@@ -72,3 +75,10 @@ def _best_mixing(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.n
     _, singular, rotation = np.linalg.svd(left.T @ right)
     frame, stretch, _ = np.linalg.svd(right @ rotation.T / np.sqrt(singular))
     return (frame * stretch) @ frame.T, (frame / stretch) @ frame.T
+
+
+def _best_scales(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a diagonal M."""
+    left, right = np.diag(users), np.diag(items)
+    scales = np.divide(right, left, out=np.ones(len(left)), where=(left > 0) & (right > 0)) ** 0.25
+    return np.diag(scales), np.diag(1 / scales)

@@ -33,13 +33,16 @@ class Scaling(ScheduledSearch[State]):
         if fixed_summary.factor_penalty == 0:
             return None
         best: State | None = None
+        identity = np.eye(problem.rank)
         known: dict[float, float] = {}
 
         def imbalance(log_v: float) -> float:
             nonlocal best
             if log_v not in known:
-                scaled = fixed.map(linear, math.exp(log_v) * np.eye(problem.rank))
-                solved = problem.half_step(self.side, scaled)
+                scaled = fixed.map(linear, math.exp(log_v) * identity)
+                solved = problem.half_step(
+                    self.side, scaled, state.sides[self.side].map(linear, math.exp(-log_v) * identity)
+                )
                 (summary,) = problem.exchange.totals([solved], keep=[solved, scaled])
                 scaled_penalty = math.exp(2 * log_v) * fixed_summary.factor_penalty
                 objective = summary.error + summary.penalty + scaled_penalty + fixed_summary.bias_penalty

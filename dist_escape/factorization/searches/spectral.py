@@ -11,8 +11,7 @@ from dist_escape.factorization.engine.exchange import Factors, send
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.start import random_block
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable, linear
-from dist_escape.factorization.kernels.products import sparse_product
-from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.runtime.blocks import Blocks, evaluate
 
@@ -97,11 +96,14 @@ def _residual_product(
     opposite: FactorTable,
     vectors: FactorTable,
     side: int,
-    model: ExplicitModel,
+    model: RowModel,
 ) -> FactorBlock:
     """These rows of diag(lam)^-1 E V."""
-    lam, errors = model.row_lam(shard.counts, side), model.residuals(shard, own, opposite)
-    block = FactorBlock.of(sparse_product(shard, errors, vectors) / lam[:, None], 0.0, own.dtype)
+    lam, product = (
+        model.row_lam(shard.counts, side),
+        model.residual_product(shard, own, opposite, vectors, side),
+    )
+    block = FactorBlock.of(product / lam[:, None], 0.0, own.dtype)
     return replace(block, summary=model.penalties(block, lam, with_moments=True))
 
 

@@ -20,7 +20,8 @@ from dist_escape.core.progress import Progress, progress
 from dist_escape.factorization.engine.exchange import Sides, send
 from dist_escape.factorization.engine.problem import Factorization
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.kernels.products import predict_shard
+from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.runtime.blocks import Blocks
 
@@ -52,9 +53,9 @@ def optimality_gap(problem: Factorization, sides: Sides) -> float:
 
 
 def _residual_sums(
-    shard: Shard, own: FactorBlock, opposite: FactorTable, model: ExplicitModel
+    shard: Shard, own: FactorBlock, opposite: FactorTable, model: RowModel
 ) -> tuple[float, float, float]:
-    errors = model.residuals(shard, own, opposite)
+    errors = shard.values - predict_shard(shard, own, opposite, model.mean)
     row_sums = np.add.reduceat(errors, shard.indptr[:-1])
     centred = shard.values.astype(np.float64) - model.mean
     return errors @ centred, errors @ errors, float(row_sums @ row_sums)
@@ -64,11 +65,11 @@ def _scaled_residual(
     shard: Shard,
     own: FactorBlock,
     opposite: FactorTable,
-    model: ExplicitModel,
+    model: RowModel,
     side: int,
     column_scale: np.ndarray,
 ) -> csr_array:
-    errors = model.residuals(shard, own, opposite)
+    errors = shard.values - predict_shard(shard, own, opposite, model.mean)
     errors *= np.repeat(model.row_lam(shard.counts, side) ** -0.5, shard.counts) * column_scale[shard.columns]
     return csr_array((errors, shard.columns, shard.indptr), shape=(shard.n_rows, len(column_scale)))
 

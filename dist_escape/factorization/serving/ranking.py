@@ -1,8 +1,8 @@
-"""Top-n lists and their metrics, for batches of users on the workers."""
+"""Top-n lists: for a few users right here, and for many in batches on the workers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,175 +13,155 @@ from dist_escape.factorization.engine.exchange import send
 from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.top_n import top_n
+from dist_escape.factorization.models.base import RowModel
+from dist_escape.factorization.serving.histories import Histories, no_history
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, offsets_of
+from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.ratings.sharded import ShardedRatings
-from dist_escape.runtime.blocks import Blocks, Broadcast, call
+from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.workers import capacity, check_worker_versions
+from dist_escape.warning import warn
 
 _MOST_USERS_A_TASK = 20_000
 _MOST_RESULTS_A_TASK = 1_000_000
+_MOST_SCORES_HERE = 1_000_000  # about a millisecond of work, which is less than a graph takes
+# A cosine between factors that few ratings have shaped is mostly chance.
+_ENOUGH_RATINGS, _SHARE_WITH_ENOUGH = 10, 0.25
+
+
+class Lists(NamedTuple):
+    """A row for each user. Where too few items are left, the columns end in -1."""
+
+    columns: np.ndarray
+    scores: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Ranker:
+    """All that a task needs besides factors and histories."""
+
+    model: RowModel
+    popularity: np.ndarray | None
+    n: int
+    allowed: np.ndarray | None = None  # of each item
+
+    def lists(
+        self, users: FactorBlock, is_stranger: np.ndarray, items: FactorBlock, seen: Shard | None
+    ) -> Lists:
+        seen = seen or no_history(len(users))
+        columns, scores = self._top(users.factors, items.factors, items.bias, seen)
+        lists = Lists(columns, scores + (users.bias[:, None].astype(np.float64) + self.model.mean))
+        if (strangers := np.flatnonzero(is_stranger)).size:
+            alike = self.by_scores(
+                self.model.stranger_scores(items.bias, self.popularity), seen.take(strangers)
+            )
+            lists.columns[strangers], lists.scores[strangers] = alike
+        return lists
+
+    def by_scores(self, scores: np.ndarray, seen: Shard) -> Lists:
+        """From scores that are the same for all users."""
+        return self._top(np.zeros((seen.n_rows, 1)), np.zeros((len(scores), 1)), scores, seen)
+
+    def _top(self, queries: np.ndarray, candidates: np.ndarray, offsets: np.ndarray, seen: Shard) -> Lists:
+        if self.allowed is not None:
+            offsets = np.where(self.allowed, offsets, offsets.dtype.type(-np.inf))
+        return Lists(*top_n(queries, candidates, offsets, min(self.n, len(offsets)), seen))
+
+
+def batches_of(n_users: int, n: int) -> list[np.ndarray]:
+    even = max(1000, -(-n_users // capacity().slots))
+    size = max(1, min(_MOST_USERS_A_TASK, _MOST_RESULTS_A_TASK // n, even))
+    return np.split(np.arange(n_users), range(size, n_users, size))
+
+
+class ListTasks:
+    """Makes the task that ranks a batch of `rows`, which are -1 for strangers."""
+
+    def __init__(self, fitted: Fitted, ranker: Ranker, rows: np.ndarray) -> None:
+        self._users, self._rows, self.ranker = fitted.sides[USERS], rows, Blocks.of([ranker]).persist()
+        self._items = send(fitted.sides[ITEMS].blocks().persist(), FactorBlock.joined)
+
+    def of(self, batch: np.ndarray, seen: Blocks[Shard] | None) -> Blocks[Lists]:
+        rows = self._rows[batch]
+        return self.ranker.map(Ranker.lists, self._users.rows_for_task(rows), rows < 0, self._items, seen)
 
 
 def recommendations(
-    fitted: Fitted, users: IdTable | None, n: int, exclude: ShardedRatings | None
+    fitted: Fitted, users: IdTable | None, n: int, exclude: ShardedRatings | None, allowed: np.ndarray | None
 ) -> Iterator[pd.DataFrame]:
     """Frames of user, item, score and rank, in the order of `users`, a batch at a time."""
-    users = fitted.ids[USERS] if users is None else users
-    is_unseen = fitted.sides[USERS].ids.find(users.values) < 0
-    for rows, (columns, scores) in _in_batches(fitted, users, n, exclude, None, _as_they_are):
-        scores = scores + is_unseen[rows, None] * fitted.model.stranger_offset
-        yield _listing(("user", users), rows, ("item", fitted.sides[ITEMS].ids), columns, scores)
+    (user_side, item_side), items = fitted.sides, fitted.ids[ITEMS]
+    users = user_side.ids if users is None else users
+    rows, ranker = (
+        user_side.ids.find(users.values),
+        Ranker(fitted.model, fitted.popularity, min(n, len(items)), allowed),
+    )
+    histories = Histories(exclude, users, items) if exclude else None
+    is_small = len(users) <= max(1, _MOST_SCORES_HERE // len(items)) and len(users) <= _MOST_USERS_A_TASK
+    if is_small and user_side.is_at_hand and item_side.is_at_hand:
+        batch, (table, _) = np.arange(len(users)), user_side.table(rows)
+        lists = ranker.lists(
+            table.take(rows), rows < 0, item_side.gathered(), histories.here(batch) if histories else None
+        )
+        yield _listing(("user", users), batch, ("item", items), lists)
+        return
+    check_worker_versions()
+    batches, at_once = batches_of(len(users), ranker.n), 2 * capacity().slots
+    tasks = ListTasks(fitted, ranker, rows)
+    with progress("ranking users", len(users)) as bar:
+        # In waves, so that the driver holds only a few batches of results at a time.
+        for wave in (batches[first : first + at_once] for first in range(0, len(batches), at_once)):
+            results = evaluate(
+                [tasks.of(batch, histories.in_a_task(batch) if histories else None) for batch in wave]
+            )
+            for batch, (lists,) in zip(wave, results, strict=True):
+                yield _listing(("user", users), batch, ("item", items), lists)
+                bar.advance(len(batch))
 
 
-def metrics(
-    fitted: Fitted, test: ShardedRatings, n: int, exclude: ShardedRatings | None, threshold: float | None
-) -> dict[str, float]:
-    """Precision, recall and NDCG at `n`, averaged over the users who have a relevant test rating."""
-    batches = _in_batches(fitted, test.sides[USERS].ids, n, exclude, test, _metric_sums, n, threshold)
-    *sums, users = np.sum([sums for _, sums in batches], axis=0).tolist()
-    if not users:
-        raise InputError(f"No test rating reaches the threshold {threshold}. Lower it.")
-    means = {name: total / users for name, total in zip(("precision", "recall", "ndcg"), sums, strict=True)}
-    return {**means, "n_users": int(users)}
+def allowed_items(known: IdTable, candidates: IdTable | None, blocked: IdTable | None) -> np.ndarray | None:
+    """Ids that the model does not know are passed over."""
+    if candidates is None and blocked is None:
+        return None
+    allowed = np.full(len(known), candidates is None)
+    for ids, value, name in ((candidates, True, "candidate"), (blocked, False, "blocked")):
+        if ids is not None and len(ids):
+            rows = known.find(ids.values)
+            allowed[rows[rows >= 0]] = value
+            if (rows < 0).all():
+                warn(f"None of the {name} items is in the model. Check their ids.")
+    return allowed
 
 
-def similar_items(fitted: Fitted, items: IdTable, n: int) -> pd.DataFrame:
+def similar_items(fitted: Fitted, items: IdTable, n: int, min_ratings: int | None) -> pd.DataFrame:
     """For each of `items`, the others whose factors have the largest cosine with its own."""
-    side = fitted.sides[ITEMS]
+    side, counts = fitted.sides[ITEMS], fitted.item_counts
     rows = side.ids.find(items.values)
     if (rows < 0).any():
         unknown = items.values[int(np.argmin(rows))].as_py()
         raise InputError(f"The model has no item {unknown!r}. Give one of the items that it was fitted to.")
     factors = side.gathered().factors
-    lengths = np.linalg.norm(factors, axis=1, keepdims=True)
+    lengths, offsets = np.linalg.norm(factors, axis=1, keepdims=True), np.zeros(len(factors), factors.dtype)
     directions = np.divide(factors, lengths, out=np.zeros_like(factors), where=lengths > 0)
+    if counts is not None:
+        # Fewer will do where most items have fewer, and the lists must be full.
+        enough = np.sort(counts)[-min(len(counts), max(n + 1, int(_SHARE_WITH_ENOUGH * len(counts))))]
+        offsets[counts < (min(enough, _ENOUGH_RATINGS) if min_ratings is None else min_ratings)] = -np.inf
+    elif min_ratings:
+        raise InputError("This model was saved without its items' counts. Fit it again to use min_ratings.")
     themselves = Shard(0, np.arange(len(rows) + 1), rows.astype(np.uint32), np.zeros(len(rows)))
-    columns, scores = top_n(directions[rows], directions, min(n, len(factors)), themselves)
-    return _listing(("item", items), np.arange(len(rows)), ("similar_item", side.ids), columns, scores)
+    lists = Lists(*top_n(directions[rows], directions, offsets, min(n, len(factors)), themselves))
+    return _listing(("item", items), np.arange(len(rows)), ("similar_item", side.ids), lists)
 
 
 def _listing(
-    asked: tuple[str, IdTable],
-    rows: np.ndarray,
-    found: tuple[str, IdTable],
-    columns: np.ndarray,
-    scores: np.ndarray,
+    asked: tuple[str, IdTable], rows: np.ndarray, found: tuple[str, IdTable], lists: Lists
 ) -> pd.DataFrame:
-    positions, ranks = np.nonzero(columns >= 0)
+    positions, ranks = np.nonzero(lists.columns >= 0)
+    columns = {
+        asked[0]: asked[1].take(rows[positions]),
+        found[0]: found[1].take(lists.columns[positions, ranks]),
+    }
     return pd.DataFrame(
-        {
-            asked[0]: asked[1].take(rows[positions]),
-            found[0]: found[1].take(columns[positions, ranks]),
-            "score": scores[positions, ranks].astype(np.float64),
-            "rank": ranks + 1,
-        }
+        columns | {"score": lists.scores[positions, ranks].astype(np.float64), "rank": ranks + 1}, copy=False
     )
-
-
-@dataclass(frozen=True)
-class _Rated:
-    """What some users have rated, as the shards that hold it. Item numbers are the model's, -1 if unknown."""
-
-    sources: Sequence[ShardSource]
-    rows: np.ndarray  # each user's row in those ratings, or -1
-    item_rows: np.ndarray
-
-    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The user's position in the batch, the item and the value of each rating, sorted by user."""
-        found = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
-        for source in self.sources:
-            shard = source.load()
-            users = np.flatnonzero((self.rows - shard.first_row) // shard.n_rows == 0)
-            rows = self.rows[users] - shard.first_row
-            counts = shard.counts[rows]
-            picks = np.repeat(shard.indptr[rows] - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
-            items = self.item_rows[shard.columns[picks]]
-            found.append((np.repeat(users, counts), items, shard.values[picks]))
-        users, items, values = (np.concatenate(parts) for parts in zip(*found, strict=True))
-        order = np.argsort(users, kind="stable")
-        return users[order], items[order], values[order]
-
-
-def _rated_by(
-    fitted: Fitted, users: IdTable, ratings: ShardedRatings | None
-) -> Callable[[np.ndarray], Broadcast | None]:
-    """A function from a batch of `users` to the task argument that says what they rated."""
-    if ratings is None:
-        return lambda batch: None
-    side = ratings.sides[USERS]
-    rows, shards = side.ids.find(users.values), side.blocks().persist()
-    item_rows = Blocks.of([fitted.sides[ITEMS].ids.find(ratings.sides[ITEMS].ids.values)]).persist()
-
-    def argument(batch: np.ndarray) -> Broadcast:
-        needed = np.unique(np.searchsorted(side.bounds, rows[batch][rows[batch] >= 0], "right") - 1)
-        return call(_Rated, shards.some(needed), rows[batch], item_rows.one()).one()
-
-    return argument
-
-
-def _in_batches(
-    fitted: Fitted,
-    users: IdTable,
-    n: int,
-    exclude: ShardedRatings | None,
-    test: ShardedRatings | None,
-    finish: Callable[..., Any],
-    *arguments: object,
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """Each batch's positions in `users`, with `finish(columns, scores, test ratings, *arguments)`."""
-    check_worker_versions()
-    user_side, item_side = fitted.sides
-    n, slots = min(n, len(item_side.ids)), capacity().slots
-    size = max(1, min(_MOST_USERS_A_TASK, _MOST_RESULTS_A_TASK // n, max(1000, -(-len(users) // slots))))
-    batches = np.split(np.arange(len(users)), range(size, len(users), size))
-    rows, items = user_side.ids.find(users.values), item_side.blocks().persist()
-    excluded, tested = _rated_by(fitted, users, exclude), _rated_by(fitted, users, test)
-
-    with progress("ranking users", len(users)) as bar:
-        # In waves, so that the driver holds only a few batches of results at a time.
-        for first in range(0, len(batches), 2 * slots):
-            wave = batches[first : first + 2 * slots]
-            shared = (send(items, FactorBlock.joined), n, fitted.model.mean, finish, arguments)
-            calls = [(user_side.rows_for_task(rows[b]).one(), excluded(b), tested(b), *shared) for b in wave]
-            yield from zip(wave, Blocks.from_calls(_rank, calls).compute(), strict=True)
-            bar.advance(sum(map(len, wave)))
-
-
-def _rank(
-    users: FactorBlock,
-    excluded: _Rated | None,
-    tested: _Rated | None,
-    items: FactorBlock,
-    n: int,
-    mean: float,
-    finish: Callable[..., Any],
-    arguments: Sequence[Any],
-) -> Any:
-    who, what, _ = (excluded or _Rated([], np.empty(0), np.empty(0))).load()
-    counts = np.bincount(who[what >= 0], minlength=len(users))
-    seen = Shard(0, offsets_of(counts), what[what >= 0].astype(np.uint32), np.empty(0))
-    queries = np.column_stack([users.factors, np.ones_like(users.bias)])
-    columns, scores = top_n(queries, np.column_stack([items.factors, items.bias]), n, seen)
-    return finish(columns, scores + (users.bias[:, None].astype(np.float64) + mean), tested, *arguments)
-
-
-def _as_they_are(columns: np.ndarray, scores: np.ndarray, _tested: None) -> tuple[np.ndarray, np.ndarray]:
-    return columns, scores
-
-
-def _metric_sums(
-    columns: np.ndarray, _scores: np.ndarray, tested: _Rated, n: int, threshold: float | None
-) -> list[float]:
-    users, items, values = tested.load()
-    if threshold is not None:
-        users, items = users[values >= threshold], items[values >= threshold]
-    # A relevant item that the model does not know counts as missed.
-    relevant = np.bincount(users, minlength=len(columns))
-    listed = (np.arange(len(columns))[:, None] << 32) + columns
-    hits = (np.isin(listed, (users[items >= 0] << 32) + items[items >= 0]) & (columns >= 0))[relevant > 0]
-    relevant = relevant[relevant > 0]
-    discounts = 1 / np.log2(np.arange(max(columns.shape[1], min(n, relevant.max(initial=0)))) + 2)
-    ideal = np.cumsum(discounts)[np.minimum(relevant, n) - 1]
-    gains = hits @ discounts[: columns.shape[1]]
-    return [hits.sum() / n, (hits.sum(axis=1) / relevant).sum(), (gains / ideal).sum(), len(relevant)]

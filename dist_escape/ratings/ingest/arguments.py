@@ -24,7 +24,9 @@ from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
 from dist_escape.ratings.ingest.sources import RatingsLike, Source, as_pandas, open_source, stored_ratings
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.ratings.subsets import Positive
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.opening import Sought, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
@@ -33,6 +35,7 @@ from dist_escape.warning import options_are_elsewhere, warn
 
 IdsLike: TypeAlias = "Hashable | RatingsLike"  # one id, several, or whatever holds some
 
+_FEW_ROWS = 20_000
 _DETOUR = (
     "This call takes no such option: pass it the result of dist_escape.ingest, which does, "
     "or a frame whose columns are named user, item and rating."
@@ -48,15 +51,20 @@ class ArgumentReader:
     fitted_ids: Sequence[IdTable] | None = None  # of the users and of the items
     # Keyword arguments of `open_source`, or None where the caller offers no way to give any.
     given: Mapping[str, Any] | None = None
+    implicit: bool = False
 
     def ratings(
-        self, X: RatingsLike, y: ArrayLike | None = None, duplicates: str = "last", shards: int | None = None
+        self,
+        X: RatingsLike,
+        y: ArrayLike | None = None,
+        duplicates: str | None = None,
+        shards: int | None = None,
     ) -> ShardedRatings:
         """From anything that `ingest` takes, or from pairs with `y`. A store is opened, not read."""
         if y is not None:
             X = self._with_ratings(X, y)
         if (stored := stored_ratings(X, self.storage_options)) and not (self.given or {}).get("missing"):
-            return stored
+            return _events_among(stored) if self.implicit else stored
         with self._remedies():
             return in_memory(self._open(stored or X, need_rating=True), duplicates, shards)
 
@@ -85,9 +93,12 @@ class ArgumentReader:
             return None
         if hasattr(pairs, "tocoo") and self.fitted_ids:
             pairs = with_rows_for(pairs, users, self.fitted_ids)
-        with self._remedies():
-            found = stored_ratings(pairs, self.storage_options) or in_memory_or_none(self._open(pairs, False))
-        if found and self.fitted_ids and (self.fitted_ids[ITEMS].locate(found.sides[ITEMS].ids) < 0).all():
+        if not (found := stored_ratings(pairs, self.storage_options)):
+            with self._remedies():
+                source = self._open(pairs, need_rating=False, skipping=self.implicit)
+                with in_this_thread() if 0 < source.estimated_rows <= _FEW_ROWS else nullcontext():
+                    found = in_memory_or_none(source)
+        if found and self.fitted_ids and self.fitted_ids[ITEMS].remembered(found.ids[ITEMS]).max() < 0:
             warn("None of the items to leave out is in the model. Check their ids, and the columns' order.")
         return found
 
@@ -167,7 +178,8 @@ class ArgumentReader:
             )
         return pd.DataFrame({"user": users.to_pandas(), "item": items.to_pandas(), "rating": values})
 
-    def _open(self, source: RatingsLike, need_rating: bool) -> Source:
+    def _open(self, source: RatingsLike, need_rating: bool, skipping: bool = False) -> Source:
+        """With `skipping`, pairs that lack an id are left out, as they are from a log of events."""
         if hasattr(source, "tocoo") and self.fitted_ids:
             require_not_transposed(source, self.fitted_ids)
         given = dict(self.given or {})
@@ -176,7 +188,9 @@ class ArgumentReader:
             need_rating = bool(given.get("wide") and given.get("missing"))
             given |= {"rating": None, "timestamp": False}
         given |= {"storage_options": self.storage_options, "fitted_columns": self.fitted_columns}
-        return open_source(source, **given, need_rating=need_rating)
+        return open_source(
+            source, **given, need_rating=need_rating, implicit=self.implicit, skipping=skipping
+        )
 
     def _remedies(self) -> AbstractContextManager[None]:
         return options_are_elsewhere(_DETOUR) if self.given is None else nullcontext()
@@ -185,3 +199,14 @@ class ArgumentReader:
 def _joined(parts: list[pa.Array]) -> pa.Array:
     common = pa.int64() if all(part.type == pa.int64() for part in parts) else pa.large_string()
     return pa.chunked_array([part.cast(common) for part in parts], common).combine_chunks()
+
+
+def _events_among(ratings: ShardedRatings) -> ShardedRatings:
+    if ratings.statistics.lowest > 0:
+        return ratings
+    events = ratings.subset(
+        Positive(),
+        "No rating is above 0, so there are no events. Ingest them with implicit=True and rating=False.",
+    )
+    warn(f"{ratings.n_ratings - events.n_ratings:,} ratings are not above 0, and do not count as events.")
+    return events

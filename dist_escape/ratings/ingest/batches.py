@@ -1,7 +1,8 @@
 """From rows of cells to checked batches of ratings."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -33,7 +34,7 @@ class Batch:
     item: pa.Array
     rating: np.ndarray | None  # finite floats; None where only pairs were asked for
     timestamp: np.ndarray | None  # int64 or float64, good only for comparing
-    skipped: int  # rows left out for an empty rating
+    skipped: Counter[str]  # rows that were left out, by the reason
     ids_untyped: bool = False  # the ids are cells of a text file, so "7" may stand for the integer
     doubt: str | None = None  # a warning about a guess
     time_problem: str | None = None  # why the times could not be read, which matters only if a pair repeats
@@ -45,9 +46,10 @@ class NotRated:
 
     numbers: tuple[float, ...] = ()
     words: tuple[str, ...] = ()
+    implicit: bool = False  # in a log of events, a return and a row without an id are no events either
 
     @staticmethod
-    def of(missing: Any) -> "NotRated":
+    def of(missing: Any, implicit: bool) -> "NotRated":
         values: Any = [] if missing is None else [missing] if np.isscalar(missing) else missing
         if not np.iterable(values) or not all(isinstance(value, str | Real) for value in values):
             raise InputError(f"{option('missing')} must be a number, a text or a list, not {missing!r}.")
@@ -57,7 +59,7 @@ class NotRated:
                 numbers.append(float(value))
             except ValueError:
                 words.append(value.strip())
-        return NotRated(tuple(numbers), tuple(words))
+        return NotRated(tuple(numbers), tuple(words), implicit)
 
     def ratings(self, cells: pa.Array, decimal: str | None, where: Where, remedy: str = "") -> np.ndarray:
         """The numbers in `cells`, with NaN for these values."""
@@ -68,6 +70,18 @@ class NotRated:
         if not self.numbers:
             return values
         return np.where(np.isin(values, np.array(self.numbers, values.dtype)), np.nan, values)
+
+    def usable(self, values: np.ndarray, ids: Sequence[pa.Array]) -> tuple[np.ndarray, Counter[str]]:
+        """The rows that count, and how many do not, each under its first reason."""
+        reasons = {}
+        if self.implicit:
+            lacking = (_is_empty(plain(cells)).to_numpy(zero_copy_only=False) for cells in ids)
+            reasons = dict(zip(("no user", "no item"), lacking, strict=False)) | {"not positive": values <= 0}
+        counts, skipped = np.ones(len(values), bool), Counter[str]()
+        for reason, rows in (reasons | {"no rating": np.isnan(values)}).items():
+            skipped[reason] = int(np.count_nonzero(rows & counts))
+            counts &= ~rows
+        return np.flatnonzero(counts), +skipped
 
 
 @dataclass(frozen=True)
@@ -115,13 +129,15 @@ class BatchReader:
             return lambda row: f"{rows.where(row if kept is None else int(kept[row]))}, column {column}"
 
         rating = timestamp = time_problem = None
+        skipped = Counter[str]()
         if "rating" in cells:
             given = cells.pop("rating")
             rating = self.not_rated.ratings(given, self.decimal, where("rating"), self.other_column)
-            if np.isnan(rating).any():
-                kept = np.flatnonzero(~np.isnan(rating))
-                rating = rating[kept]
-                cells = {role: plain(column).take(kept) for role, column in cells.items()}
+        elif self.not_rated.implicit:
+            rating = np.ones(len(cells["user"]), np.float32)
+        if rating is not None and (self.not_rated.implicit or np.isnan(rating).any()):
+            kept, skipped = self.not_rated.usable(rating, [cells["user"], cells["item"]])
+            rating, cells = rating[kept], {role: plain(column).take(kept) for role, column in cells.items()}
         user, item = (self.ids(cells[role], role, where(role)) for role in ("user", "item"))
         if "timestamp" in cells:
             try:
@@ -129,7 +145,6 @@ class BatchReader:
                 timestamp = to_times(times, self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY)
             except InputError as error:
                 time_problem = str(error)
-        skipped = len(rows.columns[0]) - len(user)
         doubt = rows.doubt or summary_doubt(user, where("user")) or summary_doubt(item, where("item"))
         return Batch(user, item, rating, timestamp, skipped, self.ids_untyped, doubt, time_problem)
 
@@ -148,19 +163,22 @@ def summary_doubt(ids: pa.Array, where: Where) -> str | None:
 
 def _padding(sample: pa.Array) -> str | None:
     """pandas writes integers as 1.0 once their column has had a gap, and a database as 1.0000000000."""
-    first = re.search(r"\.0+$", sample[0].as_py() or "") if is_text(sample) and len(sample) else None
+    sample = sample.filter(pc.invert(_is_empty(sample))) if is_text(sample) else sample
+    first = re.search(r"\.0+$", sample[0].as_py()) if is_text(sample) and len(sample) else None
     pattern = f"{_WHOLE_NUMBER}{re.escape(first[0])}$" if first else None
     return pattern if pattern and pc.all(pc.match_substring_regex(sample, pattern)).as_py() else None
+
+
+def _is_empty(cells: pa.Array) -> pa.Array:
+    is_null = cells.is_null(nan_is_null=True)
+    return pc.or_kleene(is_null, pc.equal(pc.binary_length(cells), 0)) if is_text(cells) else is_null
 
 
 def _ids(cells: pa.Array, role: str, where: Where) -> pa.Array:
     cells = plain(cells)
     if pa.types.is_integer(cells.type) and not cells.null_count:
         return cells
-    is_empty = cells.is_null(nan_is_null=True)
-    if is_text(cells):
-        is_empty = pc.or_kleene(is_empty, pc.equal(pc.binary_length(cells), 0))
-    if (row := first_true(is_empty)) is not None:
+    if (row := first_true(_is_empty(cells))) is not None:
         raise InputError(f"{where(row)}: the {role} is missing. Fill it in or remove the row.")
     if is_text(cells):
         return cells

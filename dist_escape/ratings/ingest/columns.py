@@ -15,6 +15,8 @@ from dist_escape.tables.table import Table, find_column, is_unnamed, listed, sho
 Column = str | int
 ROLES = ("user", "item", "rating", "timestamp")
 IGNORE_TIME = "timestamp=False (--no-timestamp)"
+IGNORE_STRENGTH = "rating=False (--no-rating)"
+_FOR_EVENTS = " A log of events needs no rating: fit ImplicitFactorization (--model implicit) to it."
 WIDE = "wide=True (--wide)"
 
 
@@ -50,6 +52,17 @@ _USUAL_NAMES = {
         "time|ts|datetime|unixtime|ratedat|createdat|(rating|review)?date|t",
     ),
 }
+# In a log of events these take the place of the rating's and the time's.
+_EVENT_NAMES = _USUAL_NAMES | {
+    "rating": (
+        "ratings?|strength|confidence|weight|quantity|qty|count|n|(n|num)?(play|click|view|listen|purchase|event)(s|count)",
+        *_USUAL_NAMES["rating"][1:],
+    ),
+    "timestamp": (
+        *_USUAL_NAMES["timestamp"],
+        "(invoice|order|event|purchase|transaction|click|view|play)(date|time|datetime|timestamp)|[a-z]+edat",
+    ),
+}
 # From this pattern on, a name says little: a `title` may be a film's or a review's.
 _WEAK = 2
 _ID_NAME = re.compile(r"(?!(in)?valid$|(un|pre)?paid$|android$|hybrid$).{2,}(id|uuid)s?|.+(code|key|number)")
@@ -68,21 +81,28 @@ class Request:
     roles: tuple[str, ...]
     named: Mapping[str, Column]
     fitted: Mapping[str, str]  # the names that a model's ratings had, which count wherever a table has them
+    implicit: bool = False  # a log of events, which needs no rating
 
     @staticmethod
     def of(
-        need_rating: bool, fitted: Mapping[str, str] | None = None, **columns: Column | bool | None
+        need_rating: bool, fitted: Mapping[str, str], implicit: bool, **columns: Column | bool | None
     ) -> "Request":
-        roles = ROLES[: 2 if not need_rating else 3 if columns["timestamp"] is False else 4]
+        optional = ("rating", "timestamp") if implicit else ("timestamp",)
+        ignored = [role for role in optional if columns[role] is False]
+        roles = tuple(role for role in ROLES[: 4 if need_rating else 2] if role not in ignored)
         named = {role: column for role in roles if (column := columns[role]) is not None}
         for role, column in named.items():
             if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
                 raise InputError(f"{option(role)} must be a name or 0-based position, not {column!r}.")
-        return Request(roles, named, fitted or {})
+        return Request(roles, named, fitted, implicit)
 
     @property
     def required(self) -> tuple[str, ...]:
-        return self.roles[:3]
+        return self.roles[: 2 if self.implicit else 3]
+
+    @property
+    def usual_names(self) -> Mapping[str, Sequence[str]]:
+        return _EVENT_NAMES if self.implicit else _USUAL_NAMES
 
     def is_header(self, cells: Sequence[str]) -> bool:
         """Whether the cells have names that one expects in a header."""
@@ -92,26 +112,29 @@ class Request:
         if any(map(is_number, cells)):
             # A wide table, whose other columns are named after items.
             return re.fullmatch(_USUAL_NAMES["user"][0], _key(cells[0])) is not None
-        recognised = sum(bool(_candidates(role, cells, range(len(cells)))[1]) for role in ROLES)
+        recognised = sum(
+            bool(_candidates(self.usual_names[role], cells, range(len(cells)))[1]) for role in ROLES
+        )
         return recognised >= min(2, len(self.roles))
 
     def fitted_columns(self, names: Sequence[str]) -> dict[str, int]:
         # These two are what this package itself calls the columns, in `to_frame` and in recommendations.
         if "user" in names and "item" in names:
             return {}
-        unnamed = (role for role in self.required if role not in self.named)
+        unnamed = (role for role in self.roles if role != "timestamp" and role not in self.named)
         return {r: names.index(name) for r in unnamed if names.count(name := self.fitted.get(r, "\0")) == 1}
 
     def continues(self, first: Table, other: Table) -> bool:
         """Whether `other`, found beside the ratings `first`, holds ratings too."""
         if not other.has_header:
-            return len(other.names) == len(first.names) >= 3 and sampled_numbers(other, 2) is not None
+            has_ratings = len(other.names) >= 3 and sampled_numbers(other, 2) is not None
+            return len(other.names) == len(first.names) and (has_ratings or self.implicit)
         everywhere = range(len(other.names))
         return other.names == first.names or all(
             find_column(other.names, self.named[role]) is not None
             if isinstance(self.named.get(role), str) and not str(self.named[role]).isdecimal()
-            else _candidates(role, other.names, everywhere)[1]
-            for role in ROLES[:3]
+            else _candidates(self.usual_names[role], other.names, everywhere)[1]
+            for role in ROLES[: 2 if self.implicit else 3]
         )
 
 
@@ -151,17 +174,17 @@ def _key(name: str) -> str:
     return re.sub(r":(token|float)$|[\W_]", "", name.casefold())
 
 
-def _candidates(role: str, names: Sequence[str], free: Iterable[int]) -> tuple[int, list[int]]:
-    """The surest pattern for `role` that any of the `free` columns matches, and those columns."""
+def _candidates(patterns: Sequence[str], names: Sequence[str], free: Iterable[int]) -> tuple[int, list[int]]:
+    """The surest of a role's `patterns` that any of the `free` columns matches, and those columns."""
     keys = {index: _key(names[index]) for index in free}
-    for sureness, pattern in enumerate(_USUAL_NAMES[role]):
+    for sureness, pattern in enumerate(patterns):
         if matches := [index for index, key in keys.items() if re.fullmatch(pattern, key)]:
             return sureness, matches
     return 0, []
 
 
 def is_user_name(name: str) -> bool:
-    sureness, matches = _candidates("user", [name], [0])
+    sureness, matches = _candidates(_USUAL_NAMES["user"], [name], [0])
     return bool(matches) and (sureness < _WEAK or _key(name) == "username")
 
 
@@ -169,9 +192,9 @@ def _by_name(table: Table, request: Request, found: dict[str, int]) -> Roles:
     free = [index for index in range(len(table.names)) if index not in found.values()]
     sureness, time_problem = {}, None
     for role in (role for role in ROLES if role not in found):
-        sureness[role], matches = _candidates(role, table.names, free)
+        sureness[role], matches = _candidates(request.usual_names[role], table.names, free)
         if len(matches) > 1 and role in request.roles:
-            if role in request.required:
+            if role != "timestamp":
                 raise InputError(_any_of(table, role, matches))
             time_problem = _any_of(table, role, matches)
         elif matches:
@@ -185,7 +208,19 @@ def _by_name(table: Table, request: Request, found: dict[str, int]) -> Roles:
     if missing:
         raise _unclear(table, missing)
     doubts = [_doubt(table, role, found[role], sureness.get(role, 0), free) for role in request.required]
+    if request.implicit and "rating" in request.roles and "rating" not in found and len(free) == 1:
+        doubts.append(_unused_numbers(table, free[0]))
     return Roles(found, list(filter(None, doubts)), time_problem)
+
+
+def _unused_numbers(table: Table, column: int) -> str | None:
+    name, numbers = table.names[column], sampled_numbers(table, column)
+    if numbers is None or not numbers.size or is_unnamed(name) or re.search("(id|index|no)$", _key(name)):
+        return None
+    return (
+        f"{table.name}: each row counts once, and {shown(name)} is not used. If it is the strength of an event, "
+        f"name it with {option('rating')}. If not, say so with {IGNORE_STRENGTH}."
+    )
 
 
 def _any_of(table: Table, role: str, columns: Sequence[int]) -> str:
@@ -251,6 +286,10 @@ def _by_position(table: Table, request: Request, found: dict[str, int]) -> Roles
     if len(table.names) > len(ROLES) or len(free) < len(missing):
         raise _unclear(table, missing)
     guessed = dict(zip((role for role in ROLES if role not in found), free, strict=False))
+    if request.implicit and "rating" in guessed and not _rating_fits(table, guessed, numbers_only=True):
+        guessed.pop("timestamp", None)
+        guessed |= {} if "timestamp" in found else {"timestamp": guessed["rating"]}
+        del guessed["rating"]
     # Nothing but the values can show that the order is not the usual one.
     ids_fit = all(_may_be_ids(table, guessed[role]) for role in ("user", "item") if role in guessed)
     if not ids_fit or ("rating" in missing and not _rating_fits(table, guessed)):
@@ -280,11 +319,11 @@ def _may_be_ids(table: Table, column: int) -> bool:
     return not is_unnamed(table.names[column]) and not has_fractions
 
 
-def _rating_fits(table: Table, guessed: dict[str, int]) -> bool:
+def _rating_fits(table: Table, guessed: dict[str, int], numbers_only: bool = False) -> bool:
     """Whether the ratings are smaller than times are, and than the column that is taken for the time."""
     ratings = sampled_numbers(table, guessed["rating"])
     if ratings is None or not ratings.size:
-        return True
+        return not (numbers_only and ratings is None)
     times = sampled_numbers(table, guessed["timestamp"]) if "timestamp" in guessed else None
     return bool(ratings.min() < 1e8 and (times is None or not times.size or times.max() > np.median(ratings)))
 
@@ -304,12 +343,13 @@ def _unclear(table: Table, missing: list[str]) -> InputError:
         advice = f"Set {option('delimiter')} if its cells are separated in an unusual way."
     elif len(table.names) < 3 and "rating" in missing:
         advice = "Ratings need three: user, item and rating."
-        advice += f" If it has more, set {option('delimiter')}." * is_text
+        advice += f" If it has more, set {option('delimiter')}." * is_text + _FOR_EVENTS
     elif len(table.names) == 1:
         advice = "Pairs need two: user and item."
     elif {"item", "rating"} <= set(missing) and (len(table.names) > 3 or "user" not in missing):
         advice += f" If it is a wide table, with a column for each item, use {WIDE}."
     elif table.has_header and len(missing) == 3 and is_text:
         advice += " If line 1 is a rating and not a header, use header=False (--no-header)."
+    advice += _FOR_EVENTS * (missing == ["rating"] and len(table.names) >= 3)
     roles = " or the ".join(missing)
     return InputError(f"Cannot tell the {roles} in {table.name}. {_columns_of(table)} {advice}")

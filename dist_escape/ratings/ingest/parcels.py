@@ -1,7 +1,7 @@
 """The second pass of ingest: cut each part into a parcel per shard, and put a shard together from its parcels.
 
-A parcel is the bytes of consecutive records: the pair as one number, the rating and, where it
-settles repeats, the timestamp.
+A parcel is the bytes of consecutive records: the pair as one number, the rating, and the
+timestamp if there is one.
 """
 
 from collections.abc import Sequence
@@ -84,15 +84,24 @@ def assemble(
         order = np.argsort(keys, kind="stable")
         keys, position_bits = keys[order], 0
     counts, columns, first = unpack_keys(keys, position_bits, column_bits, n_rows)
-    values = values.take(order)
+    values, times = values.take(order), [each.take(order) for each in times]
     if first.all():
-        return Shard(span[0], offsets_of(counts), columns, narrowed(values, np.float32)), Repeats()
+        return _shard(span[0], counts, columns, values, times), Repeats()
     starts, repeat = np.flatnonzero(first), np.argmin(first)
     differ = bool(((values[1:] != values[:-1]) & ~first[1:]).any())
-    values = _settled(values, starts, times[0].take(order) if times else None, duplicates)
+    values = _settled(values, starts, times[0] if times else None, duplicates)
+    # Events date from the first of them, when the pair was new. A rating dates from its last version.
+    times = [(np.minimum if duplicates == "sum" else np.maximum).reduceat(each, starts) for each in times]
     example = (span[0] + (int(keys[repeat]) >> (position_bits + column_bits)), int(columns[repeat]))
-    shard = Shard(span[0], offsets_of(counts), columns[starts], narrowed(values, np.float32))
+    shard = _shard(span[0], counts, columns[starts], values, times)
     return shard, Repeats(len(columns) - len(starts), example, differ)
+
+
+def _shard(
+    first_row: int, counts: np.ndarray, columns: np.ndarray, values: np.ndarray, times: list[np.ndarray]
+) -> Shard:
+    narrow_times = (narrowed(each, np.uint32, np.int64) for each in times)
+    return Shard(first_row, offsets_of(counts), columns, narrowed(values, np.float32), *narrow_times)
 
 
 def _bits(count: int) -> int:
@@ -102,8 +111,8 @@ def _bits(count: int) -> int:
 def _settled(values: np.ndarray, starts: np.ndarray, times: np.ndarray | None, duplicates: str) -> np.ndarray:
     """One value for each run of ratings of the same pair."""
     lengths = np.diff(starts, append=len(values))
-    if duplicates == "mean":
-        return np.add.reduceat(values, starts, dtype=np.float64) / lengths
+    if duplicates in ("sum", "mean"):
+        return np.add.reduceat(values, starts, dtype=np.float64) / (lengths if duplicates == "mean" else 1)
     if times is None:
         return values[starts + lengths - 1]
     # A missing time loses to any other; among equal times, file order decides.

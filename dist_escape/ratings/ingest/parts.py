@@ -1,6 +1,7 @@
 """The first pass of ingest: parse once, and keep each batch with small id tables of its own."""
 
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -53,7 +54,7 @@ class Part:
 
     tables: dict[str, pa.Table | Spooled]
     n_rows: int
-    skipped: int
+    skipped: Counter[str]
     dtypes: dict[str, np.dtype]  # of the rating, and of the timestamp if there is one
     doubt: str | None
     time_problem: str | None

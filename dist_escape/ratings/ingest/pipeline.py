@@ -1,5 +1,6 @@
 """`ingest`: from any source of ratings to shards by user and by item, without holding them all."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,9 +49,10 @@ def ingest(
     *,
     user: str | int | None = None,
     item: str | int | None = None,
-    rating: str | int | None = None,
+    rating: str | int | bool | None = None,
     timestamp: str | int | bool | None = None,
-    duplicates: str = "last",
+    implicit: bool = False,
+    duplicates: str | None = None,
     missing: object = None,
     wide: bool = False,
     shards: int | None = None,
@@ -66,8 +68,12 @@ def ingest(
         store; or a list of these, which gives their union.
     store : where to write the zarr store. None keeps the ratings in this process's memory.
     user, item, rating, timestamp : column names or positions, where the usual names do not apply.
-        `timestamp=False` ignores time.
-    duplicates : for a pair rated more than once, "last" (by timestamp, else by file order), "mean" or "error".
+        `timestamp=False` ignores time. Otherwise times are kept, for `Ratings.split`.
+    implicit : the source is a log of events, such as clicks or purchases. It needs no rating: without a column
+        of strengths, or with `rating=False`, each row counts 1. Rows that lack an id, or whose strength is not
+        above 0, are skipped and counted.
+    duplicates : for a pair that has several rows, "last" (by timestamp, else by file order), "mean", "sum" or
+        "error". The default is "last" for ratings, and "sum" for events.
     missing : a value, or a list of values, that means "not rated", such as -1, 99 or "?".
     wide : the table has a row for each user and a column for each item.
     shards : how many shards a side. The default suits the size of the data and the number of cores.
@@ -76,13 +82,13 @@ def ingest(
     read_options : `format`, `delimiter`, `encoding`, `decimal`, `header`, `skip_rows` and `sheet`, for
         ambiguous files.
     """
-    check_choice("duplicates", duplicates, ("last", "mean", "error"))
+    check_choice("duplicates", duplicates, ("last", "mean", "sum", "error", None))
     if shards is not None:
         check_integer("shards", shards, 1, 4096)
     columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
     options = ReadOptions.of(read_options)
     columns |= {"missing": missing, "wide": wide, "storage_options": storage_options}
-    opened = open_source(source, **columns, options=options)
+    opened = open_source(source, **columns, implicit=bool(implicit), options=options)
     if store is None:
         return Ratings(in_memory(opened, duplicates, shards))
     check_worker_versions()
@@ -91,12 +97,12 @@ def ingest(
         return Ratings(_required(_ingest(opened, stage, duplicates, shards), opened))
 
 
-def in_memory(source: Source, duplicates: str = "last", shards: int | None = None) -> ShardedRatings:
+def in_memory(source: Source, duplicates: str | None = None, shards: int | None = None) -> ShardedRatings:
     return _required(in_memory_or_none(source, duplicates, shards), source)
 
 
 def in_memory_or_none(
-    source: Source, duplicates: str = "last", shards: int | None = None
+    source: Source, duplicates: str | None = None, shards: int | None = None
 ) -> ShardedRatings | None:
     """None for a source without rows."""
     check_worker_versions()
@@ -122,13 +128,18 @@ class _Built:
 
 
 def _ingest(
-    source: Source, stage: Stage | None, duplicates: str, shards: int | None
+    source: Source, stage: Stage | None, duplicates: str | None, shards: int | None
 ) -> ShardedRatings | None:
+    duplicates = duplicates or ("sum" if source.implicit else "last")
     spool = Spool(stage.folder / "spool", stage.witness) if stage else None
     pieces, outlines = _read(source, spool)
     filled = [(k, index) for k, own in enumerate(outlines) for index, part in enumerate(own) if part.n_rows]
     parts = [part for piece in outlines for part in piece]
     n_rows = sum(part.n_rows for part in parts)
+    skipped = sum((part.skipped for part in parts), Counter[str]())
+    if not n_rows and source.implicit and skipped:
+        reasons = ", ".join(f"{count:,} for {reason}" for reason, count in skipped.items())
+        raise InputError(f"All rows of {source.description} were skipped: {reasons}. Check the columns.")
     if not n_rows:
         return None
     if doubt := next((part.doubt for part in parts if part.doubt), None):
@@ -138,7 +149,8 @@ def _ingest(
         _require_room_in_memory(n_rows)
     tallies, sides = _plan(pieces, filled, n_rows, shards)
 
-    record = record_type([outlines[piece][index] for piece, index in filled], timed=duplicates == "last")
+    problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
+    record = record_type([outlines[piece][index] for piece, index in filled], timed=not problem)
     bounds = [side.bounds for side in sides]
     routed = Blocks.from_calls(route, [(pieces.one(p), k, tallies.one(), bounds, record) for p, k in filled])
     jobs = [(side, index, span) for side in (USERS, ITEMS) for index, span in enumerate(sides[side].spans)]
@@ -154,9 +166,10 @@ def _ingest(
         "columns": source.columns,
         "rows_read": n_rows,
         "repeats": _count_repeats(by_side[USERS], sides, duplicates),
-        "rows_skipped": sum(part.skipped for part in parts),
+        "rows_skipped": skipped.total(),
     }
-    problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
+    report |= {"skipped": dict(skipped)} if source.implicit else {}
+    report |= {"time_problem": problem} if problem else {}
     if problem and duplicates == "last" and any(each.repeats.differ for each in built):
         raise InputError(f"Some pairs are rated again, and time decides which rating counts. {problem}")
     if "rating" in source.columns and duplicates == "last" and report["repeats"] > n_rows / 2:
@@ -169,7 +182,7 @@ def _ingest(
     for side, own in enumerate(by_side):
         counts, sources = np.concatenate([each.counts for each in own]), [e.shard for e in own if e.shard]
         sides[side] = replace(sides[side], counts=counts, sources=sources)
-    ratings = ShardedRatings(sides, statistics, report)
+    ratings = ShardedRatings(sides, statistics, report, has_times="timestamp" in (record.names or ()))
     if stage is None or spool is None:
         return ratings
     spool.folder.remove()

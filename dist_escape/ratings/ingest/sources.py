@@ -56,6 +56,8 @@ class Source:
     estimated_rows: int  # 0 for a Dask frame, which would have to be computed to be counted
     time_problem: str | None = None  # why the ratings have no order, which matters only if a pair repeats
     is_stored: bool = False
+    has_times: bool = False
+    implicit: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,11 @@ class _SourceOptions:
     not_rated: NotRated
     wide: bool
     storage_options: dict[str, Any] | None
+    may_be_empty: bool
 
     @property
     def need_rating(self) -> bool:
-        return "rating" in self.request.roles
+        return "rating" in self.request.required
 
 
 def open_source(
@@ -76,34 +79,53 @@ def open_source(
     *,
     user: Column | None = None,
     item: Column | None = None,
-    rating: Column | None = None,
+    rating: Column | bool | None = None,
     timestamp: Column | bool | None = None,
     missing: object = None,
     wide: bool = False,
+    implicit: bool = False,
     options: ReadOptions = DETECT,
     storage_options: dict[str, Any] | None = None,
     need_rating: bool = True,
+    skipping: bool = False,
     fitted_columns: Mapping[str, str] | None = None,
 ) -> Source:
     """Understand `source` from its first rows, and plan how to read the rest.
 
-    The arguments are those of `ingest`. With `need_rating=False` only the pairs are read, no row is
-    skipped, and there may be none.
+    The arguments are those of `ingest`. With `need_rating=False` only the pairs are read, there may be
+    none, and no row is skipped unless `skipping`.
     """
     if wide and not (item is None and rating is None and timestamp in (None, False)):
         raise InputError(f"With {WIDE} each column is an item. Only {option('user')} can name one.")
     named = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
-    request = Request.of(need_rating, fitted_columns, **named)
-    reading = _SourceOptions(request, options, NotRated.of(missing), bool(wide), storage_options)
+    request = Request.of(need_rating, fitted_columns or {}, implicit, **named)
+    reading = _SourceOptions(
+        request,
+        options,
+        NotRated.of(missing, implicit and (need_rating or skipping)),
+        bool(wide),
+        storage_options,
+        not need_rating,
+    )
     members: list[Any] = [source]
     if isinstance(source, list | tuple) and source and all(map(_is_whole, source)):
         members = list(source)
     members = [stored_ratings(member, storage_options) or member for member in members]
-    sources = []
+    read: list[Source | ShardedRatings] = []
     for are_paths, group in groupby(members, lambda member: isinstance(member, str | os.PathLike)):
-        alike = list(group)
-        sources += [_from_files(alike, reading)] if are_paths else [_from_object(x, reading) for x in alike]
-    return _joined(sources)
+        if are_paths:
+            read.append(_from_files(list(group), reading))
+        else:
+            read += [
+                each if isinstance(each, ShardedRatings) else _from_object(each, reading) for each in group
+            ]
+    # A store's times are of use only if all that follows it has times too.
+    later = dropwhile(lambda each: isinstance(each, ShardedRatings) and not each.has_times, read)
+    with_times = "timestamp" in request.roles and all(each.has_times for each in later)
+    sources = [
+        _from_store(each, reading, with_times) if isinstance(each, ShardedRatings) else each for each in read
+    ]
+    return replace(_joined(sources), implicit=implicit)
 
 
 def stored_ratings(source: object, storage_options: dict[str, Any] | None) -> ShardedRatings | None:
@@ -151,21 +173,26 @@ def _from_files(paths: list[Any], reading: _SourceOptions) -> Source:
     request = reading.request
     sought = Sought("ratings", is_wide_header if reading.wide else request.is_header, request.continues)
     tables = open_tables(
-        paths, reading.options, reading.storage_options, sought=sought, may_be_empty=not reading.need_rating
+        paths, reading.options, reading.storage_options, sought=sought, may_be_empty=reading.may_be_empty
     )
     if reading.wide:
         tables = [WideTable(table, request.named.get("user")) for table in tables]
     return _from_tables(tables, reading, describe(tables))
 
 
+def _from_store(ratings: ShardedRatings, reading: _SourceOptions, with_times: bool) -> Source:
+    pieces, has_times = (
+        stored_pieces(ratings, reading.not_rated, with_times),
+        with_times and ratings.has_times,
+    )
+    return Source(pieces, ratings.columns, "ingested ratings", ratings.n_ratings, None, True, has_times)
+
+
 def _from_object(source: Any, reading: _SourceOptions) -> Source:
-    if isinstance(source, ShardedRatings):
-        pieces = stored_pieces(source, reading.not_rated)
-        return Source(pieces, source.columns, "ingested ratings", source.n_ratings, is_stored=True)
     if _is_instance(source, "dask.dataframe", "DataFrame"):
         return _from_dask(source, reading)
     table = _in_memory(as_pandas(source), reading)
-    tables = [table] if table.estimated_rows or reading.need_rating else []
+    tables = [table] if table.estimated_rows or not reading.may_be_empty else []
     return _from_tables(tables, reading, ", ".join(table.traits))
 
 
@@ -187,7 +214,11 @@ def _in_memory(source: Any, reading: _SourceOptions) -> Table:
         )
     is_array = hasattr(source, "__array__") and not isinstance(source, pd.MultiIndex)
     rows = source if is_array or isinstance(source, tuple) else list(source)
-    return FrameTable(array_frame(rows, reading.need_rating, reading.wide), "the array", "array")
+    return FrameTable(
+        array_frame(rows, reading.need_rating or (reading.wide and not reading.may_be_empty), reading.wide),
+        "the array",
+        "array",
+    )
 
 
 def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: str) -> Source:
@@ -199,7 +230,8 @@ def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: 
         reader = BatchReader.of(table, roles.positions, reading.options.decimal, reading.not_rated)
         pieces = [partial(reader.read, part) for part in table.parts(list(roles.positions.values()))]
         columns = _understood(table, roles)
-        sources.append(Source(pieces, columns, table.name, table.estimated_rows, roles.time_problem))
+        source = Source(pieces, columns, table.name, table.estimated_rows, roles.time_problem)
+        sources.append(replace(source, has_times="timestamp" in columns))
     # Thousands of files of one layout get one warning.
     for doubt in next((roles.doubts for roles in layouts if roles.doubts), []):
         warn(doubt)
@@ -208,9 +240,9 @@ def _from_tables(tables: Sequence[Table], reading: _SourceOptions, description: 
 
 def _joined(sources: Sequence[Source]) -> Source:
     problems = [source.time_problem for source in sources if source.time_problem]
-    timed = [source for source in sources if "timestamp" in source.columns and not source.is_stored]
-    # A store keeps no times. At the head of the list it is simply the oldest.
-    later = dropwhile(lambda source: source.is_stored, sources)
+    timed = [source for source in sources if source.has_times]
+    # At the head of the list, a store without times is simply the oldest.
+    later = dropwhile(lambda source: source.is_stored and not source.has_times, sources)
     if timed and (untimed := [source for source in later if not any(source is each for each in timed)]):
         problems.append(
             f"Only one of {timed[0].description} and {untimed[0].description} has timestamps, so their ratings "
@@ -222,6 +254,7 @@ def _joined(sources: Sequence[Source]) -> Source:
         "; ".join(dict.fromkeys(source.description for source in sources)),
         sum(source.estimated_rows for source in sources),
         next(iter(problems), None),
+        has_times=bool(timed),
     )
 
 
@@ -256,7 +289,8 @@ def _from_dask(frame: "dask.dataframe.DataFrame", reading: _SourceOptions) -> So
     partitions = frame[[frame.columns[position] for position in roles.positions.values()]].to_delayed()
     pieces = [delayed(plan)(partition, index) for index, partition in enumerate(partitions)]
     description = f"Dask frame, {len(pieces):,} partition{'s' * (len(pieces) > 1)}"
-    return Source(pieces, _understood(table, roles), description, 0, roles.time_problem)
+    columns = _understood(table, roles)
+    return Source(pieces, columns, description, 0, roles.time_problem, has_times="timestamp" in columns)
 
 
 def _partition_piece(reader: BatchReader, partition: pd.DataFrame, index: int) -> Piece:

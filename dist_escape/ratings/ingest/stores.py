@@ -12,20 +12,28 @@ from dist_escape.ratings.shard import ShardSource
 from dist_escape.ratings.sharded import ShardedRatings
 
 
-def stored_pieces(ratings: ShardedRatings, not_rated: NotRated) -> list[Callable[[], Iterator[Batch]]]:
+def stored_pieces(
+    ratings: ShardedRatings, not_rated: NotRated, with_times: bool
+) -> list[Callable[[], Iterator[Batch]]]:
     users, items = ratings.sides
     return [
         # `take` copies: a slice would travel with the ids of all the shards.
-        partial(_batches, source, users.ids.values.take(np.arange(*span)), items.ids.values, not_rated)
+        partial(
+            _batches, source, users.ids.values.take(np.arange(*span)), items.ids.values, not_rated, with_times
+        )
         for source, span in zip(users.sources, users.spans, strict=True)
     ]
 
 
-def _batches(source: ShardSource, users: pa.Array, items: pa.Array, not_rated: NotRated) -> Iterator[Batch]:
-    shard = source.load()
+def _batches(
+    source: ShardSource, users: pa.Array, items: pa.Array, not_rated: NotRated, with_times: bool
+) -> Iterator[Batch]:
+    shard = source.load(with_times)
     rows = shard.rows() - shard.first_row
     for start in range(0, len(rows), BATCH_ROWS):
         values = not_rated.ratings(pa.array(shard.values[start : start + BATCH_ROWS]), None, str)
-        kept = np.flatnonzero(~np.isnan(values))
+        kept, skipped = not_rated.usable(values, [])
         pairs = users.take(rows[start + kept]), items.take(shard.columns[start + kept])
-        yield Batch(*pairs, values[kept], None, skipped=len(values) - len(kept))
+        times = None if shard.times is None else shard.times[start + kept]
+        times = None if times is None else times.astype(np.promote_types(times.dtype, np.int64))
+        yield Batch(*pairs, values[kept], times, skipped=skipped)

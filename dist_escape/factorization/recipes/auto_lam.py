@@ -13,9 +13,9 @@ import numpy as np
 from dist_escape.factorization.engine.problem import Factorization
 from dist_escape.factorization.engine.start import random_block
 from dist_escape.factorization.kernels.factors import FactorTable
-from dist_escape.factorization.models.explicit import ExplicitModel
-from dist_escape.ratings.kernels import kept_per_row
-from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate, offsets_of
+from dist_escape.factorization.kernels.products import predict_shard
+from dist_escape.factorization.models.base import RowModel
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate
 from dist_escape.ratings.subsets import RandomShare
 
 _TESTED_RATINGS = range(200, 20_001)
@@ -53,7 +53,7 @@ def _joined(sources: Sequence[ShardSource]) -> Shard:
     return concatenate(0, [source.load() for source in sources])
 
 
-def _best_multiple(by_user: Shard, by_item: Shard, model: ExplicitModel, rank: int, dtype: np.dtype) -> float:
+def _best_multiple(by_user: Shard, by_item: Shard, model: RowModel, rank: int, dtype: np.dtype) -> float:
     """Short fits on folds, all inside one task: at this size a graph per sweep would cost more than the sweep."""
     n_folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / len(by_user.values)))
     folds = []
@@ -76,17 +76,16 @@ def _best_multiple(by_user: Shard, by_item: Shard, model: ExplicitModel, rank: i
 
 
 def _kept(shard: Shard, rule: RandomShare, side: int) -> Shard:
-    keep = rule.keep(shard, side)
-    return Shard(0, offsets_of(kept_per_row(shard.indptr, keep)), shard.columns[keep], shard.values[keep])
+    return shard.where(rule.keep(shard, side))
 
 
 def _held_out_error(
-    train: Sequence[Shard], test: Shard, model: ExplicitModel, rank: int, dtype: np.dtype
+    train: Sequence[Shard], test: Shard, model: RowModel, rank: int, dtype: np.dtype
 ) -> float:
     size = 0.2 * float(np.mean((train[USERS].values - model.mean) ** 2)) ** 0.25
     blocks = [random_block(0, 0, np.full(shard.n_rows, size), rank, dtype) for shard in train]
     for side in (USERS, ITEMS) * _TRIAL_SWEEPS:
         blocks[side] = model.solve_shard(train[side], FactorTable([blocks[1 - side]]), side, False)
-    predictions = test.values - model.residuals(test, blocks[USERS], FactorTable([blocks[ITEMS]]))
+    predictions = predict_shard(test, blocks[USERS], FactorTable([blocks[ITEMS]]), model.mean)
     errors = test.values - np.clip(predictions, train[USERS].values.min(), train[USERS].values.max())
     return float(errors @ errors)

@@ -1,0 +1,99 @@
+"""A fit of rating values begins with the biases alone, which give its start, its lam and its baseline."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dist_escape.errors import InputError
+from dist_escape.factorization.engine.exchange import Exchange, Sides, send
+from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.problem import Factorization
+from dist_escape.factorization.engine.settings import Beginning, Recipe
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.kernels.products import predict_shard
+from dist_escape.factorization.models.explicit import ExplicitModel
+from dist_escape.factorization.recipes.auto_lam import automatic_lam
+from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.runtime.blocks import Blocks
+
+_FIRST_SIZE = 0.2  # of a typical item's first factors, for ratings of unit spread
+# Squares of the ratings, added up, must stay well inside float32.
+_FLOAT32_RANGE = (1e-12, 1e12)
+
+
+@dataclass(frozen=True)
+class ExplicitRecipe(Recipe):
+    lam: float | None  # None: automatic
+    penalty: str
+    biases: bool
+    lam_bias: float
+    checkpoint_kind = "checkpoint-factorization"
+
+    def identity(self) -> dict[str, Any]:
+        return {
+            "penalty": self.penalty,
+            "biases": self.biases,
+            "lam_bias": self.lam_bias,
+            "lam": self.lam or "auto",
+        }
+
+    def model(self, exchange: Exchange) -> ExplicitModel:
+        ratings, values = exchange.ratings, exchange.ratings.statistics
+        size = max(abs(values.lowest), abs(values.highest))
+        if exchange.dtype == np.float32 and size and not _FLOAT32_RANGE[0] < size < _FLOAT32_RANGE[1]:
+            raise InputError(
+                f'Ratings of {size:g} do not suit float32. Rescale them, or use dtype="float64".'
+            )
+        return ExplicitModel(
+            penalty=self.penalty,
+            lam=self.lam or 1.0,
+            lam_bias=self.lam_bias if self.biases else None,
+            # Rounded as the kernel will round it, so that every pass sees the same objective.
+            mean=float(exchange.dtype.type(values.mean)) if self.biases else 0.0,
+            users_per_item=ratings.n_users / ratings.n_items,
+            rating_mean=values.mean,
+            rating_range=(values.lowest, values.highest),
+        )
+
+    def begin(self, problem: Factorization, given: Sides | None) -> Beginning:
+        values, counts = problem.ratings.statistics, problem.ratings.sides[ITEMS].counts
+        alone, noise = self.fit_biases(problem.exchange)
+        biases = self.fit_biases(problem.exchange, given)[0] if given and self.biases else alone
+        spread = math.sqrt(values.variance + (values.mean - problem.model.mean) ** 2)
+        # Larger for much-rated items, as the fitted factors will be: that saves part of a sweep.
+        sizes = _FIRST_SIZE * np.sqrt(spread * counts / counts.mean())
+        chosen = {"lam": self.lam or automatic_lam(problem, noise)}
+        return Beginning(chosen, sizes, biases[ITEMS] if self.biases else None, alone)
+
+    def baseline(self, problem: Factorization, beginning: Beginning | None) -> Fitted:
+        exchange = replace(problem.exchange, rank=0)
+        biases = (beginning and beginning.biases_only) or self.fit_biases(exchange)[0]
+        return Fitted(
+            [exchange.collect(side, biases[side], None) for side in (USERS, ITEMS)], self._alone(exchange)
+        )
+
+    def fit_biases(self, exchange: Exchange, given: Sides | None = None) -> tuple[Sides, float]:
+        """Biases for what `given` factors leave of the ratings, as blocks of rank 0; and the RMS error left."""
+        ratings, solve = exchange.ratings, self._alone(exchange).solve_shard
+        if given:
+            shards = [
+                exchange.over_shards(_unexplained, k, given[k], send(given[1 - k])) for k in (USERS, ITEMS)
+            ]
+            exchange = replace(exchange, shards=shards)
+        # Items first: their means say more than the users' do.
+        sides = [Blocks.of([FactorBlock.zeros(ratings.n_users, 0, exchange.dtype)])] * 2
+        for side in (ITEMS, USERS, ITEMS):
+            sides[side] = exchange.over_shards(solve, side, send(sides[1 - side]), side, False)
+        (summary,) = exchange.totals([sides[ITEMS]], keep=sides, pinned=True)
+        return (sides[USERS], sides[ITEMS]), math.sqrt(max(summary.error, 0.0) / ratings.n_ratings)
+
+    def _alone(self, exchange: Exchange) -> ExplicitModel:
+        return replace(
+            self.model(exchange), lam=1.0, lam_bias=self.lam_bias, mean=exchange.ratings.statistics.mean
+        )
+
+
+def _unexplained(shard: Shard, own: FactorBlock, opposite: FactorTable) -> Shard:
+    return replace(shard, values=shard.values - predict_shard(shard, own, opposite, 0.0))

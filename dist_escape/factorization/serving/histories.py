@@ -1,0 +1,69 @@
+"""What given users have rated, in a model's numbering of the items."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dist_escape.ratings.ids import IdTable
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate
+from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.blocks import Blocks, call
+
+# A server asks for one user after another, and would otherwise read a whole shard of its store for each.
+_SHARDS_KEPT = 4
+
+
+def no_history(n_users: int) -> Shard:
+    return Shard(0, np.zeros(n_users + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.float32))
+
+
+class Histories:
+    """A shard with a row for each of some `users`, here or in a task."""
+
+    def __init__(self, ratings: ShardedRatings, users: IdTable, items: IdTable) -> None:
+        self._ratings, self._side = ratings, ratings.sides[USERS]
+        self._rows, self._columns = self._side.ids.find(users.values), items.remembered(ratings.ids[ITEMS])
+
+    def here(self, batch: np.ndarray) -> Shard:
+        shards = [_loaded(self._ratings, k) for k in self._shards_of(batch)]
+        return _histories(shards, self._rows[batch], self._columns)
+
+    def in_a_task(self, batch: np.ndarray) -> Blocks[Shard]:
+        shards, columns = self._on_workers
+        return call(_histories, shards.some(self._shards_of(batch)), self._rows[batch], columns.one())
+
+    @functools.cached_property
+    def _on_workers(self) -> tuple[Blocks[ShardSource], Blocks[np.ndarray]]:
+        return self._side.blocks().persist(), Blocks.of([self._columns]).persist()
+
+    def _shards_of(self, batch: np.ndarray) -> list[int]:
+        rows = self._rows[batch]
+        return sorted(set((self._side.bounds.searchsorted(rows[rows >= 0], "right") - 1).tolist()))
+
+
+def _loaded(ratings: ShardedRatings, index: int) -> Shard:
+    side, kept = ratings.sides[USERS], ratings.recent_shards
+    source = side.sources[index]
+    if isinstance(source, Shard):
+        return source
+    # Safe among threads, which at worst read a shard twice.
+    kept[index] = shard = kept.pop(index, None) or source.load()
+    for oldest in list(kept)[:-_SHARDS_KEPT]:
+        kept.pop(oldest, None)
+    return shard
+
+
+def _histories(sources: Sequence[ShardSource], rows: np.ndarray, columns: np.ndarray) -> Shard:
+    """`rows` is -1 for a user without ratings. An item that the model lacks gets the largest number there is."""
+    parts, places, taken = [], np.full(len(rows), -1), 0
+    for shard in (source.load() for source in sources):
+        own = np.flatnonzero((rows >= shard.first_row) & (rows < shard.first_row + shard.n_rows))
+        parts.append(shard.take(rows[own] - shard.first_row))
+        places[own], taken = taken + np.arange(len(own)), taken + len(own)
+    if len(parts) == 1 and taken == len(rows):
+        found = parts[0]
+    else:
+        found = concatenate(0, [*parts, no_history(1)]).take(np.where(places < 0, taken, places))
+    return replace(found, columns=columns[found.columns].astype(np.uint32))
