@@ -14,7 +14,7 @@ import dist_escape as de
 from benchmarks.common import medians, movielens_split, print_machine, print_table
 from benchmarks.factorization_peers import THREADS, cmfrec_model
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.half_step import solve_rows
+from dist_escape.factorization.kernels.half_step import RowProblem, solve_rows
 
 RANKS = (10, 32, 64, 128)
 SGEMM_SIZE = 1500
@@ -44,7 +44,7 @@ def kernel_rates(whole: de.Ratings, rank: int) -> tuple[float, float]:
 
     def sweep() -> None:
         for shard, table in zip(shards, reversed(tables), strict=True):
-            solve_rows(shard, table, 0.06 * shard.counts, 3.0, 3.5)
+            solve_rows(RowProblem(shard, 0.06 * shard.counts, 3.0, 3.5), table)
 
     with threadpool_limits(1):
         seconds = medians({"kernel": sweep, "sgemm": lambda: matrix @ matrix}, repeats=7)

@@ -26,6 +26,7 @@ _HOMES = {
     "MatrixFactorizationCV": "factorization.api.explicit",
     "ImplicitFactorization": "factorization.api.implicit",
     "ImplicitFactorizationCV": "factorization.api.implicit",
+    "BayesianFactorization": "factorization.api.bayesian",
     "mcp_surface": "regression.api.surface",
     "MCPSurface": "regression.api.result",
     "MCPRegressor": "regression.api.estimator",

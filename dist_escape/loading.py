@@ -22,15 +22,16 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
 def _load_factorization(archive: Archive) -> Any:
     import pandas as pd
 
-    from dist_escape import ImplicitFactorizationCV, MatrixFactorizationCV
+    import dist_escape as de
     from dist_escape.factorization.api.stored import read_result
 
-    tuners = {each._FORMAT.kind: each for each in (MatrixFactorizationCV, ImplicitFactorizationCV)}
-    if archive.kind not in tuners:
+    selection = archive.metadata.get("selection")
+    single = de.MatrixFactorization, de.ImplicitFactorization, de.BayesianFactorization
+    estimators = (de.MatrixFactorizationCV, de.ImplicitFactorizationCV) if selection else single
+    if not (estimator := {each._FORMAT.kind: each for each in estimators}.get(archive.kind)):
         raise _unknown(archive)
-    tuner, selection = tuners[archive.kind], archive.metadata["selection"]
-    result = read_result(archive, tuner._FORMAT)
-    model = (tuner if selection else tuner._SINGLE)(**archive.metadata["parameters"])
+    result = read_result(archive, estimator._FORMAT)
+    model = estimator(**archive.metadata["parameters"])
     model._result = result
     if selection:
         model.cv_results_, model.best_score_ = pd.DataFrame(selection["results"]), selection["best_score"]

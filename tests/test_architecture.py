@@ -26,7 +26,7 @@ LAYERS = {
         {"cli"},
         {"__main__"},
     ],
-    "factorization": [{"kernels"}, {"models"}, {"engine"}, {"searches", "serving"}, {"api"}],
+    "factorization": [{"kernels"}, {"models"}, {"engine"}, {"recipes", "searches", "serving"}, {"api"}],
     "regression": [{"kernels"}, {"data"}, {"engine"}, {"api"}],
 }
 

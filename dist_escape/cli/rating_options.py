@@ -30,14 +30,13 @@ def rating_options(command: Command) -> Command:
     @stacked(
         column_options,
         click.option("--rating", metavar="COLUMN", help="Likewise for the rating."),
+        click.option("--no-rating", is_flag=True, help="Count each event once, whatever its columns say."),
         click.option("--timestamp", metavar="COLUMN", help="Likewise for the time, which settles repeats."),
-        click.option("--no-timestamp", is_flag=True, help="Settle repeats by file order."),
+        click.option("--no-timestamp", is_flag=True, help="Keep no times, and settle repeats by file order."),
         click.option(
             "--duplicates",
-            type=click.Choice(["last", "mean", "error"]),
-            default="last",
-            show_default=True,
-            help="What to do with a pair that is rated again.",
+            type=click.Choice(["last", "mean", "sum", "error"]),
+            help="What to do with a pair that has several rows. Default: last for ratings, sum for events.",
         ),
         click.option(
             "--missing", multiple=True, metavar="VALUE", help='Means "not rated", as 99 may. May be repeated.'
@@ -48,27 +47,30 @@ def rating_options(command: Command) -> Command:
         ),
     )
     @functools.wraps(command)
-    def with_reading(options: ReadOptions, no_timestamp: bool, **arguments: Any) -> Any:
+    def with_reading(options: ReadOptions, no_rating: bool, no_timestamp: bool, **arguments: Any) -> Any:
         flags = ("user", "item", "rating", "timestamp", "duplicates", "missing", "wide", "shards")
         reading = {flag: arguments.pop(flag) for flag in flags} | asdict(options)
-        if no_timestamp:
-            reading["timestamp"] = False
+        reading |= {
+            role: False for role, ignored in (("rating", no_rating), ("timestamp", no_timestamp)) if ignored
+        }
         return command(reading=reading, **arguments)
 
     return with_reading
 
 
-def reader_for(reading: dict[str, Any], model: "FactorModel | None" = None) -> "ArgumentReader":
-    """What reads a command's files by these flags, for `model` if there is one."""
+def reader_for(reading: dict[str, Any], model: "FactorModel") -> "ArgumentReader":
+    """What reads a command's files by these flags, for a fitted or an unfitted `model`."""
     from dist_escape.ratings.ingest.arguments import ArgumentReader
 
     names = [field.name for field in fields(ReadOptions)]
     given = {name: value for name, value in reading.items() if name not in (*names, "duplicates", "shards")}
     given["options"] = ReadOptions(**{name: reading[name] for name in names})
-    return ArgumentReader(given=given) if model is None else model._reader(given)
+    if model.__sklearn_is_fitted__():
+        return model._reader(given)
+    return ArgumentReader(given=given, implicit=model._IS_OF_EVENTS)
 
 
-def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel | None" = None) -> "Ratings":
+def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel") -> "Ratings":
     """Open a store or ingest a file in memory, and say on standard error what was understood."""
     from dist_escape.core.progress import logger
     from dist_escape.ratings.dataset import Ratings
@@ -80,5 +82,6 @@ def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel | Non
     if "source" in facts:
         columns = ", ".join(f"{role}={name!r}" for role, name in facts["columns"].items())
         rows = f"{facts['repeats']:,} repeats, {facts['rows_skipped']:,} rows skipped"
+        rows += "".join(f", {count:,} for {reason}" for reason, count in facts.get("skipped", {}).items())
         logger.info("read as %s; %s; %s", facts["source"], columns, rows)
     return ratings

@@ -11,12 +11,18 @@ from dist_escape.cli.rating_options import rating_options
 @click.command()
 @click.argument("source", nargs=-1, required=True)
 @click.argument("store")
+@click.option("--implicit", is_flag=True, help="A log of events: no rating is needed, and repeats add up.")
 @overwrite_option
 @json_option
 @rating_options
 @cluster_options
 def ingest(
-    source: tuple[str, ...], store: str, overwrite: bool, as_json: bool, reading: dict[str, Any]
+    source: tuple[str, ...],
+    store: str,
+    implicit: bool,
+    overwrite: bool,
+    as_json: bool,
+    reading: dict[str, Any],
 ) -> None:
     """Lay ratings files out as a sharded store.
 
@@ -24,7 +30,7 @@ def ingest(
     """
     import dist_escape as de
 
-    ratings = de.ingest(list(source), store, overwrite=overwrite, **reading)
+    ratings = de.ingest(list(source), store, implicit=implicit, overwrite=overwrite, **reading)
     emit(ratings.describe(), as_json)
 
 

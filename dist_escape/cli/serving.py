@@ -1,16 +1,24 @@
 """Commands that use a saved factorization: `evaluate`, `predict`, `recommend` and `similar`."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dist_escape.cli.options import cluster_options, emit, json_option, overwrite_option, stacked
 from dist_escape.cli.rating_options import column_options, rating_options, read_ratings, reader_for
+from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _count_option = click.option("-n", "--top", "n", type=click.IntRange(min=1), default=10, show_default=True)
 _exclude_option = click.option("--exclude", metavar="RATINGS", help="Leave out the pairs of a file or store.")
+_labels_option = click.option(
+    "--labels", metavar="FILE", help="Add titles from this table of item ids and titles."
+)
 _output_options = stacked(
     click.option("--out", metavar="FILE", help="A .csv or .parquet file. Default: CSV on standard output."),
     overwrite_option,
@@ -31,7 +39,11 @@ def load_factorization(path: str) -> Any:
 @click.argument("model")
 @click.argument("ratings")
 @click.option(
-    "-n", "--top", "n", type=click.IntRange(min=1), help="Also give precision, recall and NDCG at this n."
+    "-n",
+    "--top",
+    "n",
+    type=click.IntRange(min=1),
+    help="Give precision, recall and NDCG at this n. Implicit: 10.",
 )
 @click.option(
     "--threshold", type=float, help="The least test rating that counts as relevant. Default: all do."
@@ -50,39 +62,47 @@ def evaluate(
     reading: dict[str, Any],
 ) -> None:
     """Measure a model on other ratings."""
-    if n is None and (exclude or threshold is not None):
-        raise InputError("--exclude and --threshold apply to the ranking metrics. Add --top N.")
     loaded = load_factorization(model)
+    if n is None and not loaded._IS_OF_EVENTS and (exclude or threshold is not None):
+        raise InputError("--exclude and --threshold apply to the ranking metrics. Add --top N.")
     test = read_ratings(ratings, reading, loaded)
-    result = loaded.evaluate(test)
-    if n:
+    result = {} if loaded._IS_OF_EVENTS else loaded.evaluate(test, baseline=True)
+    if n or loaded._IS_OF_EVENTS:
+        if not exclude:
+            logger.info(
+                "Items that a user has had are listed too, which lowers the scores. --exclude leaves them out."
+            )
         seen = reader_for(reading, loaded).pair_set(exclude or None)
-        result |= loaded.evaluate_ranking(test, n, seen, threshold)
+        result |= loaded.evaluate_ranking(test, n or 10, seen, threshold, baseline=True)
     emit(result, as_json)
 
 
 @click.command()
 @click.argument("model")
 @click.argument("pairs")
+@click.option("--std", is_flag=True, help="Bayesian only: add the standard deviation of a new rating.")
 @_output_options
 @column_options
-def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading: Any) -> None:
+def predict(model: str, pairs: str, std: bool, out: str | None, overwrite: bool, **reading: Any) -> None:
     """Predict a rating for each (user, item) row of a file."""
     import pandas as pd
 
+    from dist_escape.factorization.serving.uncertainty import rating_std
     from dist_escape.tables.writer import write_table
 
     loaded = load_factorization(model)
+    if std and not loaded._fitted.posterior:
+        raise InputError("--std needs a model that knows its uncertainty. Fit one with --model bayesian.")
+    results = {"prediction": loaded._fitted.predict_ids} | (
+        {"std": partial(rating_std, loaded._fitted)} if std else {}
+    )
 
     def frames() -> Iterator[pd.DataFrame]:
         for users, items in loaded._reader(reading).pair_batches(pairs):
-            predictions = loaded._fitted.predict_ids(users, items)
-            yield pd.DataFrame(
-                {"user": users.to_pandas(), "item": items.to_pandas(), "prediction": predictions}
-            )
-
+            ids = {"user": users.to_pandas(), "item": items.to_pandas()}
+            yield pd.DataFrame(ids | {name: result(users, items) for name, result in results.items()})
         # Without rows there is still a header.
-        yield pd.DataFrame(columns=["user", "item", "prediction"])
+        yield pd.DataFrame(columns=["user", "item", *results])
 
     write_table(frames(), out, overwrite=overwrite)
 
@@ -97,6 +117,9 @@ def predict(model: str, pairs: str, out: str | None, overwrite: bool, **reading:
 )
 @_count_option
 @_exclude_option
+@click.option("--items", metavar="FILE", help="List only the items in this file.")
+@click.option("--exclude-items", metavar="FILE", help="Never list the items in this file.")
+@_labels_option
 @_output_options
 @rating_options
 @cluster_options
@@ -108,13 +131,14 @@ def recommend(
     fold_in: str | None,
     n: int,
     exclude: str | None,
+    items: str | None,
+    exclude_items: str | None,
+    labels: str | None,
     out: str | None,
     overwrite: bool,
     reading: dict[str, Any],
 ) -> None:
     """List the best items for some users, or for all."""
-    from dist_escape.core.progress import logger
-
     if bool(users) + bool(users_file) + everyone + bool(fold_in) != 1:
         raise InputError("Say for whom: give user ids, or --users FILE, or --all, or --fold-in RATINGS.")
     if fold_in and exclude:
@@ -130,17 +154,49 @@ def recommend(
     if not (fold_in or exclude):
         logger.info("Items that a user has rated are listed too. --exclude RATINGS leaves them out.")
     if asked is not None and (unseen := int((loaded._fitted.sides[0].ids.find(asked) < 0).sum())):
-        logger.warning("The model does not know %d of these users. They get the best-rated items.", unseen)
-    loaded.write_recommendations(out or "-", asked, n, seen, overwrite=overwrite)
+        instead = "most popular" if loaded._IS_OF_EVENTS else "best-rated"
+        logger.warning("The model does not know %d of these users. They get the %s items.", unseen, instead)
+    chosen = (reader.ids_in_file(path, 1).values if path else None for path in (items, exclude_items))
+    _write_lists(loaded._recommendations(asked, n, seen, *chosen), loaded, labels, out, overwrite)
 
 
 @click.command()
 @click.argument("model")
 @click.argument("items", nargs=-1, required=True)
 @_count_option
+@click.option(
+    "--min-ratings",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="List only items with so many. Default: up to 10.",
+)
+@_labels_option
 @_output_options
-def similar(model: str, items: tuple[str, ...], n: int, out: str | None, overwrite: bool) -> None:
+def similar(
+    model: str,
+    items: tuple[str, ...],
+    n: int,
+    min_ratings: int | None,
+    labels: str | None,
+    out: str | None,
+    overwrite: bool,
+) -> None:
     """List the items most like the given ones."""
+    loaded = load_factorization(model)
+    _write_lists(
+        [loaded.similar_items(list(items), n, min_ratings=min_ratings)], loaded, labels, out, overwrite
+    )
+
+
+def _write_lists(
+    frames: Iterable["pd.DataFrame"], model: Any, labels: str | None, out: str | None, overwrite: bool
+) -> None:
+    """With `labels`, the title of the listed item, which is in the second column, is added as the last."""
+    from dist_escape.ratings.ingest.side_tables import read_titles
     from dist_escape.tables.writer import write_table
 
-    write_table([load_factorization(model).similar_items(list(items), n)], out, overwrite=overwrite)
+    if labels:
+        ids = model._fitted.ids[1]
+        titles = read_titles(labels, ids, model._outcome.training.get("columns", {}).get("item"))
+        frames = (frame.assign(title=titles.take(ids.find(frame.iloc[:, 1])).to_pandas()) for frame in frames)
+    write_table(frames, out, overwrite=overwrite)

@@ -31,6 +31,7 @@ class Loop(Generic[S]):
     seed: int
     scale: float = 0.0
     observers: Sequence[Observer[S]] = ()
+    accepts_all: bool = False  # for a sampler, whose objective rises and falls
     _origin: float = field(default=0.0, init=False)
 
     def finish(self, run: Run[S]) -> Run[S]:
@@ -84,7 +85,7 @@ class Loop(Generic[S]):
 
     def _record(self, run: Run[S], search: ScheduledSearch[S] | None, proposal: S | None) -> None:
         objective = math.nan if proposal is None else float(self.problem.objective(proposal))
-        accepted = objective <= run.objective
+        accepted = self.accepts_all or objective <= run.objective
         if proposal is not None and accepted:
             run.state, run.objective = proposal, objective
         seconds = time.perf_counter() - self._origin

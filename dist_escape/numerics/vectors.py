@@ -123,7 +123,7 @@ def lanes(_: Context, array: types.Array) -> Intrinsic:
 
 
 @intrinsic
-def load(_: Context, array: types.Array, position: types.Integer) -> Intrinsic:
+def load(_: Context, array: types.Array | types.CPointer, position: types.Integer) -> Intrinsic:
     emit = emitting(array.dtype, lambda code, data, at: code.load(code.at(data, at)))
     return Vector(array.dtype)(array, types.int64), emit
 

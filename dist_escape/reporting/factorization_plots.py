@@ -46,14 +46,16 @@ def draw_history(history: pd.DataFrame, ax: "Axes | None") -> Axes:
         (hollow,) = ax.plot([], [], "o", color=INK, markerfacecolor="white", markersize=size)
         entries.append((hollow, "hollow: no better point"))
 
-    if history["validation_rmse"].notna().any():
+    scores = history.filter(like="validation_").iloc[:, 0]
+    if scores.notna().any():
+        label = f"validation {str(scores.name).removeprefix('validation_').upper()}"
         right = ax.twinx()
-        (line,) = right.plot(steps, history["validation_rmse"], "--", color=_VALIDATION, linewidth=1.4)
-        right.set_ylabel("validation RMSE", color=_VALIDATION)
+        (line,) = right.plot(steps, scores, "--", color=_VALIDATION, linewidth=1.4)
+        right.set_ylabel(label, color=_VALIDATION)
         right.tick_params(axis="y", labelcolor=_VALIDATION)
         right.margins(y=0.15)  # or its flat end would lie on the objective's
         right.spines["top"].set_visible(False)
-        entries.append((line, "validation RMSE"))
+        entries.append((line, label))
     legend(ax, entries, above=True)
     return ax
 
@@ -62,6 +64,8 @@ def _magnify_the_end(ax: Axes, objective: np.ndarray) -> None:
     """The first sweeps gain most, and on an even scale would flatten all that the searches do."""
     finite = objective[np.isfinite(objective)]
     if len(finite) < 8 or not (span := np.ptp(finite)) > 1e-6 * abs(finite).max():
+        return
+    if (np.diff(finite) > 0).any():  # a sampler's trace
         return
     lowest = finite.min()
     unit = max(span / 2000, 1e-7 * abs(lowest))
@@ -78,10 +82,10 @@ def _magnify_the_end(ax: Axes, objective: np.ndarray) -> None:
 
 def draw_cv(model: CrossValidated, ax: "Axes | None") -> Axes:
     ax = prepared(ax, "lam", f"cross-validated {model.metric.upper()}")
-    entries = []
-    for (rank, rows), colour, marker in zip(
-        model.cv_results_.groupby("rank"), cycle(COLOURS), cycle(MARKERS)
-    ):
+    entries, results = [], model.cv_results_
+    if "unobserved_weight" in results:  # only the curves through the choice
+        results = results[results["unobserved_weight"] == model._fitted.model.unobserved_weight]
+    for (rank, rows), colour, marker in zip(results.groupby("rank"), cycle(COLOURS), cycle(MARKERS)):
         errors = rows.groupby("lam")[model.metric]
         mean, spread = errors.mean(), errors.sem()
         (line,) = ax.plot(mean.index, mean, color=colour, marker=marker, markersize=4)

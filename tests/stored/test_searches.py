@@ -1,6 +1,7 @@
 """Checkpoints and models with every search, as release 0.1.0 wrote them. Never remake the archive."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -28,26 +29,35 @@ def manifest(path):
     return json.loads((path / "zarr.json").read_text())["attributes"]["dist_escape"]
 
 
-def outline(value):
-    """The keys of a JSON document, without its values."""
+def keys_of(value, prefix=""):
+    """The paths to all keys of a JSON document."""
     if isinstance(value, dict):
-        return {key: outline(entry) for key, entry in value.items()}
-    return outline(value[0]) if isinstance(value, list) and value else None
+        return {f"{prefix}/{key}" for key in value}.union(
+            *(keys_of(x, f"{prefix}/{key}") for key, x in value.items())
+        )
+    return keys_of(value[0], prefix) if isinstance(value, list) and value else set()
+
+
+# What version 2 of each format has beyond version 1, as docs/formats.md lists it.
+ADDED = {
+    "factorization": "held_out|biases_only|item_counts|training/columns|validation_ndcg|nonnegative|solver",
+    "checkpoint-factorization": "validation_ndcg",
+    "ratings": "times",
+}
 
 
 def assert_same_format(ours, theirs):
     ours, theirs = manifest(ours), manifest(theirs)
-    # The first release did not keep the names of the columns, and kept earlier items that no search would read.
-    ours["metadata"].get("training", {}).pop("columns", None)
-    if "extrapolate" not in str(theirs["metadata"].get("identity")):
-        theirs["records"] = {
-            name: record for name, record in theirs["records"].items() if "previous" not in name
-        }
-    assert (ours["kind"], ours["version"]) == (theirs["kind"], theirs["version"])
-    assert outline(ours["metadata"]) == outline(theirs["metadata"])
-    assert ours["metadata"].get("parameters") == theirs["metadata"].get("parameters")
-    dtypes = [{name: record["dtype"] for name, record in each["records"].items()} for each in (ours, theirs)]
-    assert dtypes[0] == dtypes[1]
+    assert (ours["kind"], ours["version"]) == (theirs["kind"], 2 if theirs["kind"] in ADDED else 1)
+    new, old = (
+        keys_of(each["metadata"]) | {f"{n}: {r['dtype']}" for n, r in each["records"].items()}
+        for each in (ours, theirs)
+    )
+    assert [key for key in new - old if not re.search(ADDED.get(ours["kind"], "^$"), key)] == []
+    # The first release kept earlier items even where no search would read them.
+    is_unread = "extrapolate" not in str(theirs["metadata"].get("identity"))
+    assert [key for key in old - new if not (is_unread and key.startswith("previous_items"))] == []
+    assert ours["metadata"].get("parameters", {}).items() >= theirs["metadata"].get("parameters", {}).items()
 
 
 def assert_same_fit(model, expected):

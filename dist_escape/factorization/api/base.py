@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
@@ -22,10 +23,11 @@ from dist_escape.factorization.engine.validation import HeldOut
 from dist_escape.factorization.serving import ranking
 from dist_escape.factorization.serving.fold_in import fold_in
 from dist_escape.factorization.serving.ranking_metrics import RankingScorer
-from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike
+from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike, is_few_rows
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.redaction import RedactingEstimator
 from dist_escape.tables.options import ReadOptions
@@ -47,6 +49,7 @@ class FactorModel(RedactingEstimator):
     lam_, rank_, objective_, n_sweeps_, stop_reason_, history_ : of the fit.
     """
 
+    _TITLE: ClassVar[str]
     _FORMAT: ClassVar[Format]
     _METRICS: ClassVar[Sequence[str]]  # of validation, as the history has them
     _IS_OF_EVENTS: ClassVar[bool] = False
@@ -205,16 +208,21 @@ class FactorModel(RedactingEstimator):
         n: int = 10,
         exclude: "RatingsLike | None" = None,
         threshold: float | None = None,
+        *,
+        baseline: bool | None = None,
     ) -> dict[str, float]:
         """How well the lists of `n` items find the `test` ratings. Those from `threshold` up are relevant.
 
-        Returns "precision", "recall" and "ndcg", as means over "n_users" users; "coverage", the share of the items
-        that is in any of their lists; and the same for the most popular items, as "popular_ndcg" and so on.
+        Returns "precision", "recall" and "ndcg", as means over "n_users" users. With `baseline` it adds "coverage",
+        the share of the items that is in any of their lists, and all four for the most popular items, as
+        "popular_ndcg" and so on. That is the default for a model of events.
         """
         threshold = None if threshold is None else check_number("threshold", threshold)
         reader, n = self._reader(), check_integer("n", n, 1)
         scorer = RankingScorer(reader.ratings(test), self._fitted.ids, n, reader.pair_set(exclude), threshold)
-        return scorer.beside_baseline(self._fitted)
+        if self._IS_OF_EVENTS if baseline is None else baseline:
+            return scorer.beside_baseline(self._fitted)
+        return {name: value for name, value in scorer.scores(self._fitted).items() if name != "coverage"}
 
     def similar_items(self, items: IdsLike, n: int = 10, *, min_ratings: int | None = None) -> pd.DataFrame:
         """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank.
@@ -232,11 +240,11 @@ class FactorModel(RedactingEstimator):
 
         A user whom the model knows is solved anew from these ratings alone, with a warning.
         """
-        extended = copy.copy(self)
-        extended.storage_options = self.storage_options
-        fitted = fold_in(self._fitted, replace(self._reader(), fitted_ids=None).ratings(X, y))
-        extended._result = replace(self._outcome, fitted=fitted)
-        return extended
+        is_small = is_few_rows(X) and all(side.is_at_hand for side in self._fitted.sides)
+        with in_this_thread() if is_small else nullcontext():
+            return self._extended(
+                fold_in(self._fitted, replace(self._reader(), fitted_ids=None).ratings(X, y))
+            )
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
@@ -245,6 +253,14 @@ class FactorModel(RedactingEstimator):
         location = Location.of(path, storage_options or self.storage_options)
         more = {"parameters": stored_parameters(self.get_params(deep=False)), "selection": self._selection()}
         save_model(location, self._FORMAT, self._outcome, more, overwrite)
+
+    def _extended(self, fitted: Fitted) -> Self:
+        extended = copy.copy(self)
+        extended.storage_options, extended._result = (
+            self.storage_options,
+            replace(self._outcome, fitted=fitted),
+        )
+        return extended
 
     def _recipe(self, given: dict[str, Any]) -> Recipe:
         raise NotImplementedError

@@ -29,15 +29,36 @@ from dist_escape.warning import warn
 class RatingModel(RegressorMixin, FactorModel):
     """What the models of rating values share."""
 
-    _FORMAT, _METRICS = EXPLICIT, ("rmse", "mae")
+    _METRICS = ("rmse", "mae")
 
-    def evaluate(self, test: RatingsLike, y: ArrayLike | None = None) -> dict[str, float]:
+    def evaluate(
+        self, test: RatingsLike, y: ArrayLike | None = None, *, baseline: bool = False
+    ) -> dict[str, float]:
         """The error on other ratings, given in any form that `fit` takes.
 
         Returns "rmse" and "mae" over "n" ratings, of which "n_unseen" have a user or an item that the model does
-        not know; and "biases_only_rmse" and "biases_only_mae", of a model that has the biases and no factors.
+        not know. `baseline` adds "biases_only_rmse" and "biases_only_mae", of a model fitted without factors.
         """
-        return ErrorScorer(self._reader().ratings(test, y), self._fitted.ids).beside_baseline(self._fitted)
+        scorer = ErrorScorer(self._reader().ratings(test, y), self._fitted.ids)
+        return (scorer.beside_baseline if baseline else scorer.scores)(self._fitted)
+
+    def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> ErrorScorer:
+        return ErrorScorer(held_out, train.ids)
+
+    def _training_ratings(self, X: RatingsLike, y: ArrayLike | None) -> ShardedRatings:
+        ratings = super()._training_ratings(X, y)
+        if ratings.n_ratings > 1 and ratings.statistics.lowest == ratings.statistics.highest:
+            warn(
+                f"All ratings are {ratings.statistics.lowest:g}, so this model can only predict that. For clicks, "
+                "plays or purchases, use ImplicitFactorization (--model implicit)."
+            )
+        return ratings
+
+
+class PenalizedRatingModel(RatingModel):
+    """What `MatrixFactorization` and its cross-validated form share."""
+
+    _TITLE, _FORMAT = "Matrix factorization", EXPLICIT
 
     def optimality_gap(self, ratings: RatingsLike) -> float:
         """At most how far the objective on the training `ratings` is above its global minimum.
@@ -60,25 +81,13 @@ class RatingModel(RegressorMixin, FactorModel):
             lam_bias=check_number("lam_bias", given["lam_bias"], above=0),
         )
 
-    def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> ErrorScorer:
-        return ErrorScorer(held_out, train.ids)
-
     def _terms(self) -> dict[str, Any]:
         model = self._fitted.model
         assert isinstance(model, ExplicitModel)
         return {"lam": model.lam, "penalty": model.penalty, "biases": model.lam_bias is not None}
 
-    def _training_ratings(self, X: RatingsLike, y: ArrayLike | None) -> ShardedRatings:
-        ratings = super()._training_ratings(X, y)
-        if ratings.n_ratings > 1 and ratings.statistics.lowest == ratings.statistics.highest:
-            warn(
-                f"All ratings are {ratings.statistics.lowest:g}, so this model can only predict that. For clicks, "
-                "plays or purchases, use ImplicitFactorization (--model implicit)."
-            )
-        return ratings
 
-
-class MatrixFactorization(RatingModel):
+class MatrixFactorization(PenalizedRatingModel):
     """Factorizes ratings by alternating least squares, with searches over other subspaces.
 
     It predicts what rating a user would give. For lists of what a user will pick, `ImplicitFactorization` is far
@@ -172,7 +181,7 @@ class MatrixFactorization(RatingModel):
         return self._fit(settings, self._training_ratings(X, y), start, validation, callback)
 
 
-class MatrixFactorizationCV(CrossValidated, RatingModel):
+class MatrixFactorizationCV(CrossValidated, PenalizedRatingModel):
     """Chooses lam and rank by cross-validation, then fits all ratings with them.
 
     Folds are views of the ingested ratings. Several folds run at once, each warm-started along lam.

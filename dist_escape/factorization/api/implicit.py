@@ -27,6 +27,7 @@ _MOST_USERS = 5000
 class EventModel(FactorModel):
     """What the models of events share."""
 
+    _TITLE = "Implicit factorization"
     _FORMAT, _METRICS, _IS_OF_EVENTS = IMPLICIT, ("ndcg",), True
 
     @property
@@ -48,7 +49,7 @@ class EventModel(FactorModel):
         return ImplicitRecipe(
             lam=check_weight("lam", given["lam"]),
             unobserved_weight=1.0 if alpha else weight,
-            confidence=confidence if confidence != "auto" else "linear" if alpha else "log",
+            confidence="linear" if alpha and confidence == "auto" else confidence,
             penalty=check_choice("penalty", given["penalty"], PENALTIES),
             alpha=alpha,
         )
@@ -79,7 +80,8 @@ class ImplicitFactorization(EventModel):
     lam : a number above 0, or "auto" to set it from the data.
     unobserved_weight : a0, a number above 0, or "auto".
     confidence : how the summed strength r of a pair's events becomes c. "log" is log2(1 + r / g), where g is the
-        geometric mean of all r. "linear" is r, and "binary" is 1. "auto" is "log", or "linear" with `alpha`.
+        geometric mean of all r. "linear" is r, and "binary" is 1. "auto" is "log" with r / g damped by a power
+        where the strengths vary widely, or "linear" with `alpha`.
     nonnegative : keep all factors at 0 or above.
     escape : "auto"; None for plain sweeps; "scaling", "random", "greedy", "rebalance", "extrapolate" or
         "spectral"; a `Search`; or a list of these.

@@ -17,6 +17,7 @@ from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
 from dist_escape.factorization.api.parameters import MAX_RANK, checked_settings
 from dist_escape.factorization.engine.fit import fit, problem_of
+from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.memory import fits_at_once, place_shards
 from dist_escape.factorization.engine.settings import FitSettings
 from dist_escape.ratings.ingest.sources import RatingsLike
@@ -48,13 +49,14 @@ class CrossValidated(FactorModel):
         (settings, given), ratings = self._plan(), self._training_ratings(X, y)
         grid, results = dict(given), pd.DataFrame()
         if automatic := [name for name in self._around_automatic if not given[name]]:
-            centre = settings.recipe.begin(problem_of(ratings, settings), None).chosen
+            centre = settings.recipe.begin(problem_of(ratings, settings), None, settings.seed).chosen
             grid |= {
                 name: [centre[name] * each for each in self._around_automatic[name]] for name in automatic
             }
         new = [grid]
         for _ in range(1 + _MOST_WIDENINGS):
             results = pd.concat([results, *(self._cross_validate(ratings, settings, part) for part in new)])
+            results = results.sort_values([*grid, "fold"], ignore_index=True)
             means = results.groupby(list(grid))[self.metric].mean()
             best = dict(zip(grid, (self._SCORES[self.metric] * means).idxmin(), strict=True))
             tried = {name: sorted(set(results[name])) for name in grid}
@@ -79,8 +81,7 @@ class CrossValidated(FactorModel):
                     name,
                     best[name],
                 )
-        self.cv_results_ = results.sort_values([*grid, "fold"], ignore_index=True)
-        self.best_score_ = float(means[tuple(best.values())])
+        self.cv_results_, self.best_score_ = results, float(means[tuple(best.values())])
         return self._fit(_with(settings, best), ratings)
 
     def _settings(self) -> FitSettings:
@@ -109,17 +110,27 @@ class CrossValidated(FactorModel):
         parameters = self._SINGLE().get_params() | given | {"rank": grid["rank"][-1]}
         return checked_settings(parameters, self._recipe(parameters)), grid
 
+    def _mean_scores(self) -> pd.DataFrame:
+        """A row for each point of the grid."""
+        return self.cv_results_.groupby(["rank", *self._around_automatic], as_index=False)[
+            list(self._SCORES)
+        ].mean()
+
     def _selection(self) -> dict[str, Any]:
         return {"best_score": self.best_score_, "results": self.cv_results_.to_dict("list")}
 
     def _cross_validate(self, ratings: ShardedRatings, settings: FitSettings, grid: Grid) -> pd.DataFrame:
-        at_once, cancelled = fits_at_once(ratings, settings.rank, settings.dtype, self.cv), threading.Event()
+        at_once, cancelled = (
+            fits_at_once(ratings, settings.rank, settings.dtype, settings.block_size, self.cv),
+            threading.Event(),
+        )
         points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
         def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
             train, test = ratings.split(settings.seed, fold / self.cv, (fold + 1) / self.cv)
-            exchange = place_shards(train, settings.rank, settings.dtype, at_once)
-            scorer, rows, fitted = self._scorer(test, train), [], None
+            exchange = place_shards(train, settings.rank, settings.dtype, settings.block_size, at_once)
+            scorer, rows = self._scorer(test, train), []
+            fitted: Fitted | None = None
             for point in points:
                 # Upwards along lam: a large one kills columns, which plain sweeps could not revive at a smaller one.
                 start = None if point["lam"] == grid["lam"][0] else fitted

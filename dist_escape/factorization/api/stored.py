@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,22 @@ import numpy as np
 from dist_escape.core.protocols import Escape, Step, resolve_searches
 from dist_escape.factorization.engine.checkpoint import STEP
 from dist_escape.factorization.engine.exchange import FittedSide
-from dist_escape.factorization.engine.fitted import FitResult, Fitted
+from dist_escape.factorization.engine.fitted import FitResult, Fitted, Posterior, SidePosterior
+from dist_escape.factorization.engine.sampling import prior_arrays, read_prior
 from dist_escape.factorization.engine.stored_factors import read_rows
 from dist_escape.factorization.models.base import RowModel
+from dist_escape.factorization.models.bayesian import BayesianModel
 from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.factorization.models.implicit import ImplicitModel
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.shard import SIDE_NAMES
-from dist_escape.storage.archive import Archive, staged
+from dist_escape.ratings.ingest.features import FeatureScale
+from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
+from dist_escape.storage.archive import Archive, Stage, staged
+from dist_escape.storage.arrays import Record
 from dist_escape.storage.location import Location
 from dist_escape.storage.parameters import as_json, without_secrets
 from dist_escape.storage.schema import Schema
+from dist_escape.tables.encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -39,11 +45,20 @@ class Format:
 
 _TERMS = Schema("penalty lam lam_bias mean users_per_item nonnegative")
 _OUTPUT = Schema("rating_mean rating_range", offset="mean")
-_EVENT_TERMS = Schema("penalty lam unobserved_weight confidence typical_strength alpha shape nonnegative")
+_EVENT_TERMS = Schema(
+    "penalty lam unobserved_weight confidence typical_strength strength_power alpha shape nonnegative"
+)
 _RESULT = Schema("objective sweeps stop_reason training held_out")
 # Version 1 had no item counts, no baseline and no held-out scores.
 EXPLICIT = Format("factorization", 2, ExplicitModel, {"terms": _TERMS, "output": _OUTPUT})
 IMPLICIT = Format("factorization-implicit", 1, ImplicitModel, {"terms": _EVENT_TERMS})
+BAYESIAN = Format(
+    "factorization-bayesian",
+    1,
+    BayesianModel,
+    {**EXPLICIT.schemas, "posterior": Schema("noise_variance typical_rows")},
+)
+_COLD = Schema("cold_weights cold_variances stranger_variances")
 
 
 def save_model(
@@ -55,12 +70,20 @@ def save_model(
     metadata["bounds"] = [side.bounds.tolist() for side in fitted.sides]
     metadata["history"] = list(map(STEP.write, result.history))
     metadata["biases_only"] = baseline and EXPLICIT.write(baseline.model)
+    if fitted.posterior:
+        scales = [side.scale for side in fitted.posterior.sides]
+        metadata["features"] = [
+            {"columns": each.encoding.stored(), "centres": each.centres, "scales": each.scales}
+            for each in scales
+        ]
     with staged(location, stored.kind, stored.version, overwrite=overwrite) as stage:
         records = {} if fitted.item_counts is None else stage.write({"item_counts": fitted.item_counts})
         for index, (name, side) in enumerate(zip(SIDE_NAMES, fitted.sides, strict=True)):
             records |= stage.write(side.ids.arrays(f"{name}_ids")) | side.write(stage, f"{name}s")
             records |= baseline.sides[index].write(stage, f"biases_only_{name}s") if baseline else {}
-        stage.commit(metadata, records)
+        stage.commit(
+            metadata, records | (_write_posterior(stage, fitted.posterior) if fitted.posterior else {})
+        )
 
 
 def read_result(archive: Archive, stored: Format) -> FitResult:
@@ -84,8 +107,32 @@ def read_result(archive: Archive, stored: Format) -> FitResult:
         fitted = replace(
             fitted, biases_only=Fitted(sides("biases_only_"), EXPLICIT.read(saved["biases_only"]))
         )
+    if "features" in saved:
+        pattern = read_rows(archive, "pattern_items", saved["bounds"][ITEMS], 0, len(ids[ITEMS]))
+        learned = list(map(partial(_read_side, archive), SIDE_NAMES, sides("variance_"), saved["features"]))
+        fitted = replace(
+            fitted,
+            posterior=Posterior(learned, FittedSide.of(ids[ITEMS], fitted.sides[ITEMS].bounds, pattern)),
+        )
     history = [Step(**STEP.read(step)) for step in saved["history"]]
     return FitResult(fitted, history=history, **_RESULT.read(saved))
+
+
+def _write_posterior(stage: Stage, posterior: Posterior) -> dict[str, Record]:
+    records = posterior.pattern.write(stage, "pattern_items")
+    for name, side in zip(SIDE_NAMES, posterior.sides, strict=True):
+        arrays = prior_arrays(f"{name}_prior", side.prior) | {
+            f"{name}_prior.{key}": x for key, x in _COLD.write(side).items()
+        }
+        records |= stage.write(arrays) | side.variances.write(stage, f"variance_{name}s")
+    return records
+
+
+def _read_side(archive: Archive, name: str, variances: FittedSide, features: dict[str, Any]) -> SidePosterior:
+    arrays = {key: archive.read(key) for key in archive.only(f"{name}_prior.").records}
+    cold = _COLD.read({key.partition(".")[2]: values for key, values in arrays.items()})
+    scale = FeatureScale(Encoding.read(features["columns"]), features["centres"], features["scales"])
+    return SidePosterior(variances, read_prior(f"{name}_prior", arrays), scale, **cold)
 
 
 def stored_parameters(given: dict[str, Any]) -> dict[str, Any]:

@@ -8,8 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from dist_escape.core.progress import logger
 from dist_escape.core.protocols import Observer, Run, Step
 from dist_escape.errors import OutOfSightError, StoreError
@@ -17,7 +15,6 @@ from dist_escape.factorization.engine import exchange
 from dist_escape.factorization.engine.exchange import Exchange, Factors, write_on_workers
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.settings import FitSettings
-from dist_escape.factorization.kernels.summary import FactorMoments
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.scheduler import current_client
@@ -46,14 +43,14 @@ class Remembering(ABC):
     def recall(self, state: State, read: Callable[[str], Factors], saved: Mapping[str, Any]) -> None: ...
 
 
-def restore(archive: Archive, exchange: Exchange, remembering: Sequence[Remembering]) -> Run[State]:
-    saved, has_moments = archive.metadata, "moments" in archive.records
+def restore(archive: Archive, problem: Factorization, remembering: Sequence[Remembering]) -> Run[State]:
+    saved, exchange = archive.metadata, problem.exchange
 
     def read(name: str) -> Factors:
         return exchange.read(archive, name, _side_of(name), saved["bounds"][_side_of(name)])
 
-    moments = [FactorMoments(*side) for side in archive.read("moments")] if has_moments else []
-    state = State((read("users"), read("items")), saved["objective"], moments)
+    arrays = {name: archive.read(name) for name in archive.records if not name.rpartition(".")[2].isdecimal()}
+    state = problem.restored(read, arrays, saved["objective"])
     for each in remembering:
         each.recall(state, read, saved)
     return Run(state, history=[Step(**STEP.read(step)) for step in saved["history"]], **_RUN.read(saved))
@@ -108,11 +105,11 @@ class Checkpointing(Observer[State]):
         save_is_due = is_last or interrupted or run.sweeps % self.settings.checkpoint_every == 0
         if cut_is_due or (self.checkpoint and save_is_due):
             self.steps_at_cut = len(run.history)
-            named, values = {"users": run.state.sides[USERS], "items": run.state.sides[ITEMS]}, {"streak": 0}
+            (named, arrays), values = self.problem.stored(run.state), {"streak": 0}
             for factors, more in (each.memory() for each in self.remembering):
                 named, values = named | factors, values | more
             if self.checkpoint:
-                self._save(self.checkpoint, run, named, values)
+                self._save(self.checkpoint, run, named, values, arrays)
             else:
                 self.cutter.cut(named)
         if interrupted:
@@ -120,16 +117,13 @@ class Checkpointing(Observer[State]):
             self.interrupt.raise_if_requested()
 
     def _save(
-        self, checkpoint: Checkpoint, run: Run[State], named: dict[str, Factors], values: dict[str, Any]
+        self, checkpoint: Checkpoint, run: Run[State], named: dict[str, Factors], values: dict, arrays: dict
     ) -> None:
         metadata = _RUN.write(run) | values | {"history": list(map(STEP.write, run.history))}
         metadata["bounds"] = [side.bounds.tolist() for side in self.problem.ratings.sides]
         metadata["chosen"] = self.chosen | {"seed": self.settings.seed}
         if run.stop_reason == "callback":  # such a fit is not finished: the same call carries on
             metadata["stop_reason"] = None
-        # Computing them again would round differently, and a resumed fit must not differ at all.
-        moments = np.array([[side.weighted, side.plain] for side in run.state.moments])
-        arrays = {"moments": moments} if len(moments) else {}
         try:
             _save(checkpoint, self.problem.exchange, named, metadata, arrays)
         except StoreError as error:

@@ -46,9 +46,7 @@ class Exchange:
     # Keep the users only as the half-step that gives them, so that two copies never exist at once.
     recomputes_users: bool = False
 
-    def half_step(
-        self, solve: Callable[..., FactorBlock], side: int, opposite: Factors, *more: object
-    ) -> Factors:
+    def half_step(self, solve: Callable[..., R], side: int, opposite: Factors, *more: object) -> Blocks[R]:
         return self.shards[side].map_blocks(_OnShard(solve), send(opposite), side, *more)
 
     def sweep(
@@ -86,7 +84,7 @@ class Exchange:
     def collect(self, side: int, factors: Factors, sources: object) -> "FittedSide":
         """For a finished fit. `sources` lives for as long as a lost worker's factors may be made again from it."""
         layout, client = self.ratings.sides[side], current_client()
-        if not client or len(layout.ids) * self.rank * self.dtype.itemsize <= LARGEST_ON_DRIVER:
+        if not client or len(layout.ids) * max(self.rank, 1) * self.dtype.itemsize <= LARGEST_ON_DRIVER:
             return FittedSide.of(layout.ids, layout.bounds, FactorBlock.joined(factors.compute()))
         # Fetching something of each block waits for it, while a snapshot under it still exists.
         evaluate([factors.map(len)], keep=[factors])

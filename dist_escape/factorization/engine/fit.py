@@ -1,8 +1,9 @@
 """One fit from start to end: the loop, with validation, early stopping and checkpoints around it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ from dist_escape.factorization.engine.fitted import FitResult, Fitted
 from dist_escape.factorization.engine.memory import place_shards
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.settings import Beginning, FitSettings
-from dist_escape.factorization.engine.start import random_start, start_from, warm_start
+from dist_escape.factorization.engine.start import absolute, warm_start
 from dist_escape.factorization.engine.validation import EarlyStopping, HeldOut, Validation, validation_remark
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
@@ -38,8 +39,6 @@ from dist_escape.storage.schema import Schema
 Init = Fitted | Sequence[ArrayLike] | None
 
 _IDENTITY = Schema("rank tol patience")
-# From this rank on, the block solver reaches a given error sooner than the exact one.
-_BLOCKS_FROM, _BLOCK_SIZE = 96, 32
 
 
 def fit(
@@ -62,20 +61,22 @@ def fit(
     remembering = [each for each in (*searches, *stopping) if isinstance(each, Remembering)]
     with single_threaded_blas():
         problem = problem_of(ratings, settings, exchange)
-        beginning = None
-        if saved:
-            run, chosen = _resume(saved, problem, settings, remembering), dict(saved.metadata["chosen"])
-            settings = replace(settings, seed=chosen.pop("seed"))
+        beginning = None if saved else _begin(problem, settings, init)
+        chosen = beginning.chosen if beginning else dict(cast(Archive, saved).metadata["chosen"])
+        settings = replace(settings, seed=chosen.pop("seed", settings.seed))
+        problem = settings.recipe.problem(problem.with_values(chosen), settings.seed)
+        if beginning:
+            run = Run(problem.start(beginning.sides), math.inf)
         else:
-            beginning, state = _begin(problem, settings, init)
-            run, chosen = Run(state, state.objective), beginning.chosen
-        problem = problem.with_values(chosen)
+            run = _resume(cast(Archive, saved), problem, settings, remembering)
         cutter = LineageCutter(problem.exchange)
         with (
             deferred_interrupts(checkpoint is not None) as interrupt,
             progress("sweep", settings.max_sweeps) as bar,
         ):
-            bar.advance(run.sweeps, f"rank {settings.rank}, lam {problem.model.lam:.4g}")
+            bar.advance(
+                run.sweeps, f"rank {settings.rank}" + f", lam {problem.model.lam:.4g}" * ("lam" in chosen)
+            )
             observers: list[Observer[State]] = [
                 *([Validation(held_out, problem)] if held_out else []),
                 *stopping,
@@ -86,11 +87,11 @@ def fit(
                 ),
             ]
             limits = settings.max_sweeps, settings.tol, settings.seed
-            Loop(problem, searches, *limits, observers=observers).finish(run)
+            Loop(problem, searches, *limits, observers=observers, accepts_all=problem.is_sampler).finish(run)
             state = next((each.best for each in stopping if each.best), run.state)
             sides = [problem.exchange.collect(side, state.sides[side], cutter) for side in (USERS, ITEMS)]
-        baseline = settings.recipe.baseline(problem, beginning)
-    fitted = Fitted(sides, problem.model, ratings.sides[ITEMS].counts, baseline)
+        fitted = Fitted(sides, problem.model, ratings.sides[ITEMS].counts)
+        fitted = settings.recipe.completed(fitted, problem, state, beginning)
     training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings.fingerprint()}
     training["columns"] = ratings.columns
     return FitResult(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
@@ -100,32 +101,32 @@ def problem_of(
     ratings: ShardedRatings, settings: FitSettings, exchange: Exchange | None = None
 ) -> Factorization:
     """The problem, with stand-ins for what the recipe is still to choose."""
-    exchange = replace(exchange or place_shards(ratings, settings.rank, settings.dtype), rank=settings.rank)
-    by_blocks = settings.solver == "block" or (settings.solver == "auto" and settings.rank >= _BLOCKS_FROM)
-    import os
-
-    block_size = int(os.environ.get("BS", _BLOCK_SIZE)) if by_blocks and not settings.nonnegative else 0
+    rank, block_size = settings.rank, settings.block_size
+    exchange = replace(exchange or place_shards(ratings, rank, settings.dtype, block_size), rank=rank)
     model = replace(settings.recipe.model(exchange), nonnegative=settings.nonnegative, block_size=block_size)
     return Factorization(
         exchange, model, any(each.timing == "after_sweep" for each in settings.new_searches())
     )
 
 
-def _begin(problem: Factorization, settings: FitSettings, init: Init) -> tuple[Beginning, State]:
+def _begin(problem: Factorization, settings: FitSettings, init: Init) -> Beginning:
     given = None
     if not (init is None or isinstance(init, Fitted)):
         given = problem.given(USERS, init[USERS]), problem.given(ITEMS, init[ITEMS])
-    beginning = settings.recipe.begin(problem, given)
-    if given:
-        return beginning, start_from(problem, given[ITEMS], beginning.item_biases)
-    state = random_start(problem, beginning, settings.seed)
-    return beginning, warm_start(problem, init.sides[ITEMS], state) if isinstance(init, Fitted) else state
+    beginning, model = settings.recipe.begin(problem, given, settings.seed), problem.model
+    sides = [each.map(absolute) if model.nonnegative else each for each in beginning.sides]
+    if isinstance(init, Fitted):
+        for side in (USERS, ITEMS) if model.block_size else (ITEMS,):
+            sides[side] = warm_start(
+                problem.exchange, side, init.sides[side], sides[side], model.lam_bias is not None
+            )
+    return replace(beginning, sides=(sides[USERS], sides[ITEMS]))
 
 
 def _resume(
     saved: Archive, problem: Factorization, settings: FitSettings, remembering: Sequence[Remembering]
 ) -> Run[State]:
-    run = restore(saved, problem.exchange, remembering)
+    run = restore(saved, problem, remembering)
     if run.sweeps > settings.max_sweeps:
         raise StoreError(
             f"The checkpoint {saved.location} is at sweep {run.sweeps}, past max_sweeps={settings.max_sweeps}. "

@@ -10,8 +10,29 @@ import numpy as np
 from dist_escape.core.protocols import Step
 from dist_escape.factorization.engine.exchange import FittedSide
 from dist_escape.factorization.models.base import RowModel
+from dist_escape.factorization.models.bayesian import SidePrior
 from dist_escape.ratings.ids import Ids, IdTable
+from dist_escape.ratings.ingest.features import FeatureScale
 from dist_escape.ratings.shard import USERS
+
+
+@dataclass(frozen=True, eq=False)
+class SidePosterior:
+    """What a sampler has learned of a side, beyond the means of its rows."""
+
+    variances: FittedSide
+    prior: SidePrior
+    scale: FeatureScale
+    # For a row without ratings: x from 1 and its own features, and the variances that are then left.
+    cold_weights: np.ndarray
+    cold_variances: np.ndarray
+    stranger_variances: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    sides: Sequence[SidePosterior]
+    pattern: FittedSide  # of the items. A user's coordinates of who rated what are the sum over their own.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +44,7 @@ class Fitted:
     # These two are unknown for a model that was stored in format version 1.
     item_counts: np.ndarray | None = None  # of training ratings
     biases_only: "Fitted | None" = None  # the baseline of a model of rating values
+    posterior: Posterior | None = None
 
     @cached_property
     def popularity(self) -> np.ndarray | None:

@@ -1,8 +1,9 @@
 """Matrix factorization as a `Problem`: sweeps as Dask graphs over the shards."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,7 @@ class Factorization:
     exchange: Exchange
     model: RowModel
     with_moments: bool = False  # have each sweep report them, which saves a search its own round trip
+    is_sampler: ClassVar[bool] = False
 
     @property
     def ratings(self) -> ShardedRatings:
@@ -49,6 +51,24 @@ class Factorization:
 
     def objective(self, state: State) -> float:
         return state.objective
+
+    def start(self, sides: Sides) -> State:
+        # Any first sweep counts as an improvement.
+        return State(sides, math.inf)
+
+    def stored(self, state: State) -> tuple[dict[str, Factors], dict[str, np.ndarray]]:
+        """Its factors and its arrays, by their names in a checkpoint."""
+        # Computing the moments again would round differently, and a resumed fit must not differ at all.
+        moments = np.array([[side.weighted, side.plain] for side in state.moments])
+        return {"users": state.sides[USERS], "items": state.sides[ITEMS]}, {"moments": moments} if len(
+            moments
+        ) else {}
+
+    def restored(
+        self, read: Callable[[str], Factors], arrays: Mapping[str, np.ndarray], objective: float
+    ) -> State:
+        moments = [FactorMoments(*side) for side in arrays.get("moments", ())]
+        return State((read("users"), read("items")), objective, moments)
 
     def sweep(self, state: State, start: Sides | None = None) -> State:
         """From `state`, or from the factors `start`."""

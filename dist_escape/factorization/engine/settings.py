@@ -8,11 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dist_escape.core.protocols import ScheduledSearch
-from dist_escape.factorization.engine.exchange import Exchange, Factors, Sides
+from dist_escape.factorization.engine.exchange import Exchange, Sides
 from dist_escape.factorization.engine.fitted import Fitted
-from dist_escape.factorization.engine.problem import Factorization
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.storage.location import Location
+
+# From this rank on, the block solver reaches a given error sooner than the exact one.
+_BLOCKS_FROM, _BLOCK_SIZE = 96, 32
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,7 @@ class Beginning:
     """What a recipe works out before the first sweep."""
 
     chosen: dict[str, Any]  # fields of the model, by name. A checkpoint stores them, so these names stay.
-    item_sizes: np.ndarray  # of each item's random factors
-    item_biases: Factors | None = None
+    sides: Sides  # an exact first half-step never computes these users
     biases_only: Sides | None = None  # the baseline, if it came by the way
 
 
@@ -41,12 +43,18 @@ class Recipe(ABC):
         """With any value in the place of what `begin` will choose."""
 
     @abstractmethod
-    def begin(self, problem: Factorization, given: Sides | None) -> Beginning:
+    def begin(self, problem: Factorization, given: Sides | None, seed: int) -> Beginning:
         """`given` are the user's starting factors."""
 
-    def baseline(self, problem: Factorization, beginning: Beginning | None) -> Fitted | None:
-        """The model of biases alone, where that is of interest. A resumed fit has no `beginning`."""
-        return None
+    def problem(self, plain: Factorization, seed: int) -> Factorization:
+        """What the loop runs, given the plain problem with all that was chosen."""
+        return plain
+
+    def completed(
+        self, fitted: Fitted, problem: Factorization, state: State, beginning: Beginning | None
+    ) -> Fitted:
+        """With what this kind of model has besides its factors. A resumed fit has no `beginning`."""
+        return fitted
 
 
 @dataclass(frozen=True)
@@ -64,3 +72,8 @@ class FitSettings:
     seed_is_given: bool
     checkpoint: Location | None
     checkpoint_every: int
+
+    @property
+    def block_size(self) -> int:
+        by_blocks = self.solver == "block" or (self.solver == "auto" and self.rank >= _BLOCKS_FROM)
+        return _BLOCK_SIZE if by_blocks and not self.nonnegative else 0

@@ -11,7 +11,7 @@ from dist_escape.storage.arrays import Record
 
 
 def write_block(block: FactorBlock, index: int, stage: Stage, name: str) -> tuple[str, Record]:
-    return stage.write({f"{name}.{index}": np.column_stack([block.factors, block.bias])}).popitem()
+    return stage.write({f"{name}.{index}": block.with_bias()}).popitem()
 
 
 def read_rows(archive: Archive, name: str, saved_bounds: Sequence[int], start: int, stop: int) -> FactorBlock:

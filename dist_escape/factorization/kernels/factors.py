@@ -51,6 +51,11 @@ class FactorBlock:
         return replace(block, summary=summary)
 
     @staticmethod
+    def of_rows(rows: np.ndarray, dtype: DTypeLike, summary: Summary | None = None) -> "FactorBlock":
+        """The inverse of `with_bias`."""
+        return FactorBlock.of(rows[:, :-1], rows[:, -1], dtype, summary)
+
+    @staticmethod
     def joined(blocks: Sequence["FactorBlock"]) -> "FactorBlock":
         if len(blocks) == 1:
             return blocks[0]
@@ -66,6 +71,10 @@ class FactorBlock:
     @property
     def dtype(self) -> np.dtype:
         return self.bias.dtype
+
+    def with_bias(self) -> np.ndarray:
+        """A copy of the factors, with the bias as a further column."""
+        return np.column_stack([self.factors, self.bias])
 
     def between(self, start: int, stop: int) -> "FactorBlock":
         return FactorBlock(self.padded[start:stop], self.bias[start:stop], self.rank)
@@ -92,7 +101,7 @@ def affine(block: FactorBlock, matrix: np.ndarray) -> FactorBlock:
 
 def linear(block: FactorBlock, matrix: np.ndarray) -> FactorBlock:
     """The block with factors p @ matrix, and the same biases."""
-    return FactorBlock.of(block.factors @ matrix, block.bias, block.dtype)
+    return FactorBlock.of(block.factors @ matrix.astype(block.dtype), block.bias, block.dtype)
 
 
 class Addresses(NamedTuple):

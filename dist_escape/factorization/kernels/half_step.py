@@ -52,9 +52,13 @@ class RowProblem:
 
 
 def solve_rows(
-    problem: RowProblem, opposite: FactorTable, with_loss: bool = True
+    problem: RowProblem, opposite: FactorTable, with_loss: bool = True, noise: np.ndarray | None = None
 ) -> tuple[FactorBlock, float]:
-    """The best factors, and the value that they reach, which without `with_loss` may have lost its digits."""
+    """The best factors, and the value that they reach, which without `with_loss` may have lost its digits.
+
+    `noise` has a row z for each x. It is turned in place into L^-T z, where L L' is the row's matrix, and the
+    value is then that at x + L^-T z. For standard normal z, that is a draw with the matrix as its precision.
+    """
     shard, rank, dtype = problem.shard, opposite.rank, opposite.bias.dtype
 
     def given(array: np.ndarray | None, ndim: int) -> np.ndarray:
@@ -67,7 +71,8 @@ def solve_rows(
     lam_bias = np.inf if problem.lam_bias is None else float(problem.lam_bias)
     prior = Prior(problem.lam, lam_bias, given(problem.shared, 2), given(problem.linear, 2))
     block, flags = FactorBlock.zeros(shard.n_rows, rank, dtype), np.zeros((2, shard.n_rows), bool)
-    solution = Solution(block.padded, block.bias, rank, np.empty(shard.n_rows), *flags)
+    moves, squares = given(noise, 2), 0.0 if noise is None else np.einsum("ij,ij->i", noise, noise)
+    solution = Solution(block.padded, block.bias, moves, rank, np.empty(shard.n_rows), *flags)
     work, systems = empty_workspace(rank, dtype, problem.weights is not None), empty_systems(rank, dtype)
     pivoting = empty_pivoting(systems) if problem.nonnegative else None
     _solve_batches(
@@ -79,6 +84,11 @@ def solve_rows(
         )
     if with_loss and (rows := np.flatnonzero(solution.ill_conditioned | solution.cancelled)).size:
         add_up_losses(rows, observed, prior, solution)
+    if noise is not None:
+        # Such a row is left at its mean: its Cholesky factor cannot be trusted.
+        moves[solution.ill_conditioned] = 0.0
+        noise[:] = moves
+        solution.losses[:] += squares * ~solution.ill_conditioned
     return block, float(solution.losses.sum())
 
 
@@ -103,6 +113,8 @@ def _solve_batches(
         _judge(systems, tiniest_pivot, first, batch, out)
         substitute_back(systems)
         _write_solution(systems, first, batch, out)
+        if len(out.noise):
+            _shape_noise(systems, first, batch, out.noise)
     restore_denormals(mode)
 
 
@@ -142,3 +154,14 @@ def _write_solution(systems: Systems, first: int, batch: int, out: Solution) -> 
         for k in range(out.rank):
             out.factors[first + lane, k] = systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]
         out.bias[first + lane] = systems.entries[at(systems, systems.unknowns, out.rank) + lane]
+
+
+@kernel(_nrt=False)
+def _shape_noise(systems: Systems, first: int, batch: int, noise: np.ndarray) -> None:
+    for lane in range(batch):
+        for k in range(systems.unknowns):
+            systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)] = noise[first + lane, k]
+    substitute_back(systems)
+    for lane in range(batch):
+        for k in range(systems.unknowns):
+            noise[first + lane, k] = systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]

@@ -37,7 +37,7 @@ def empty_pivoting(systems: Systems) -> Pivoting:
 
 @kernel(_nrt=False)
 def hold_at_zero(systems: Systems, batch: int, work: Pivoting, failed: np.ndarray) -> None:
-    """Give an infinite penalty to the factors that are zero at the minimum. `failed` marks lanes that went in circles."""
+    """Give an infinite penalty to the factors that are zero at the minimum. `failed` marks lanes that never end."""
     entries, count, rank = systems.entries, lanes(systems.entries), systems.unknowns - 1
     for row in range(systems.unknowns + 1):
         for column in range(row + 1):

@@ -5,7 +5,7 @@ import numpy as np
 from dist_escape.factorization.kernels.factors import Addresses, FactorBlock, FactorTable
 from dist_escape.numerics.hashing import splitmix64
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import dot_rows, pointer_to, prefetch
+from dist_escape.numerics.vectors import dot_rows, lanes, load, pointer_to, prefetch, splat, store
 from dist_escape.ratings.shard import Shard
 
 _AHEAD = 16
@@ -30,10 +30,11 @@ def add_predictions(shard: Shard, own: FactorBlock, opposite: FactorTable, predi
     _add_predictions(shard.indptr, shard.columns, own.padded, own.bias, opposite.addresses, predictions)
 
 
-def sparse_product(shard: Shard, entries: np.ndarray, opposite: FactorTable) -> np.ndarray:
+def sparse_product(shard: Shard, entries: np.ndarray, opposite: FactorTable) -> FactorBlock:
     """The matrix with `entries` at the shard's ratings, times the factors of `opposite`."""
-    product = np.zeros((shard.n_rows, opposite.rank))
-    _add_product(shard.indptr, shard.columns, entries, opposite.compiled, product)
+    product = FactorBlock.zeros(shard.n_rows, opposite.rank, opposite.bias.dtype)
+    entries = entries.astype(product.dtype, copy=False)
+    _add_product(shard.indptr, shard.columns, entries, opposite.addresses, product.padded)
     return product
 
 
@@ -73,15 +74,17 @@ def _add_predictions(
             out[rating] += bias[row] + dot_rows(own, row * width, addresses[columns[rating]], width)
 
 
-@kernel
+@kernel(_nrt=False)
 def _add_product(
-    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, table: Addresses, product: np.ndarray
+    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, addresses: np.ndarray, out: np.ndarray
 ) -> None:
-    for row in range(len(product)):
-        for rating in range(indptr[row], indptr[row + 1]):
-            opposite, entry = pointer_to(table.addresses[columns[rating]], table.bias), entries[rating]
-            for k in range(product.shape[1]):
-                product[row, k] += entry * opposite[k]
+    width = out.shape[1]
+    for row in range(len(out)):
+        for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            prefetch(addresses[columns[min(rating + np.uint64(_AHEAD), np.uint64(len(columns) - 1))]])
+            opposite, entry = pointer_to(addresses[columns[rating]], out), splat(entries, rating)
+            for k in range(0, width, lanes(out)):
+                store(out, row * width + k, load(out, row * width + k) + entry * load(opposite, k))
 
 
 @kernel
@@ -95,3 +98,12 @@ def row_noise(seed: int, first_row: int, n_rows: int, width: int) -> np.ndarray:
             bits = np.int64(splitmix64(key + np.uint64(k)) >> np.uint64(11))
             noise[row, k] = (bits * 2.0**-52 - 1) * np.sqrt(3.0)
     return noise
+
+
+def row_normals(seed: int, first_row: int, n_rows: int, width: int, dtype: np.dtype) -> np.ndarray:
+    """Likewise standard normal numbers, by the method of Box and Muller."""
+    half = (width + 1) // 2
+    uniform = row_noise(seed, first_row, n_rows, 2 * half) * (0.5 / np.sqrt(3.0)) + 0.5
+    radii = np.sqrt(-2 * np.log(np.maximum(uniform[:, :half], 2.0**-53).astype(dtype)))
+    angles = (2 * np.pi * uniform[:, half:]).astype(dtype)
+    return np.hstack([radii * np.cos(angles), (radii * np.sin(angles))[:, : width - half]])

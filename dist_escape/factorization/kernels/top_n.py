@@ -14,7 +14,8 @@ def top_n(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Columns and scores of the `n` largest in each row of queries @ candidates.T + offsets, best first.
 
-    Ties go to the earlier column, and an offset of minus infinity rules one out. Where too few columns are left, the rest are -1.
+    Ties go to the earlier column, and an offset of minus infinity rules one out.
+    Where too few columns are left, the rest are -1.
     """
     columns = np.full((len(queries), n), -1, np.int64)
     best = np.full((len(queries), n), -np.inf, queries.dtype)

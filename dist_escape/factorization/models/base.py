@@ -42,7 +42,7 @@ class RowModel(ABC):
         return predict_pairs(pairs[0], pairs[1], users, items, self.mean)
 
     @abstractmethod
-    def stranger_scores(self, item_biases: np.ndarray, popularity: np.ndarray | None) -> np.ndarray:
+    def stranger_scores(self, items: FactorBlock, popularity: np.ndarray | None) -> np.ndarray:
         """Each item's score for a user of whom nothing is known. `popularity` is the share of users who have it."""
 
     def row_problem(self, shard: Shard, opposite: FactorTable, side: int) -> tuple[RowProblem, float]:
@@ -98,17 +98,19 @@ class RowModel(ABC):
         return Summary(0.0, float(factor_penalty), (self.lam_bias or 0.0) * float(bias @ bias), moments, gram)
 
     def residual_product(
-        self, shard: Shard, own: FactorBlock, opposite: FactorTable, vectors: FactorTable, side: int
-    ) -> np.ndarray:
-        """These rows of E V, where E is half of the loss's negative gradient in all predictions."""
+        self, shard: Shard, vectors: FactorTable, side: int, own: FactorBlock, opposite: FactorTable
+    ) -> tuple[FactorBlock, np.ndarray]:
+        """These rows of E V, where E is half of the loss's negative gradient in all predictions; and their lams."""
         problem, _ = self.row_problem(shard, opposite, side)
         product = sparse_product(
             shard, problem.errors(predict_shard(shard, own, opposite, self.mean)), vectors
         )
         if self.unobserved_weight:
             pairs = zip(opposite.blocks, vectors.blocks, strict=True)
-            product -= self.unobserved_weight * own.factors @ sum(q.factors.T @ v.factors for q, v in pairs)
-        return product
+            product.factors[:] -= (
+                self.unobserved_weight * own.factors @ sum(q.factors.T @ v.factors for q, v in pairs)
+            )
+        return product, problem.lam
 
     def _summary(self, block: FactorBlock, problem: RowProblem, loss: float, with_moments: bool) -> Summary:
         summary = self.penalties(block, problem.lam, with_moments)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dist_escape.factorization.kernels.factors import FactorTable
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import ITEMS
 
@@ -38,5 +38,5 @@ class ExplicitModel(RowModel):
         predictions[(pairs[0] < 0) | (pairs[1] < 0)] += self.rating_mean - self.mean
         return predictions.clip(self.rating_range[0], self.rating_range[1], out=predictions)
 
-    def stranger_scores(self, item_biases: np.ndarray, popularity: np.ndarray | None) -> np.ndarray:
-        return item_biases.astype(np.float64) + self.rating_mean
+    def stranger_scores(self, items: FactorBlock, popularity: np.ndarray | None) -> np.ndarray:
+        return items.bias.astype(np.float64) + self.rating_mean

@@ -5,12 +5,16 @@ With S the observed pairs, c their confidences and a0 the unobserved weight,
     L = sum_S c_ui (1 - p_u . q_i)^2 + a0 sum_all (p_u . q_i)^2 + sum lam_u |p_u|^2 + sum lam_i |q_i|^2.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.kernels.products import sparse_product
 from dist_escape.factorization.models.base import RowModel
+from dist_escape.ratings.shard import Shard
 
 CONFIDENCES = ("log", "linear", "binary")
 PENALTIES = ("frequency", "count", "constant")
@@ -20,7 +24,9 @@ PENALTIES = ("frequency", "count", "constant")
 class ImplicitModel(RowModel):
     penalty: str
     confidence: str
-    typical_strength: float  # the one whose logarithmic confidence is 1
+    # The logarithmic confidence of a strength r is log2(1 + (r / typical_strength) ^ strength_power).
+    typical_strength: float = 1.0
+    strength_power: float = 1.0
     # If given, c is 1 + alpha c, and the sum over all pairs leaves the observed ones out, as in Spark.
     alpha: float | None
     shape: Sequence[int]
@@ -38,7 +44,12 @@ class ImplicitModel(RowModel):
             return np.ones(len(values), dtype), None, 0.0
         confidences = values.astype(dtype) if self.confidence != "binary" else np.ones(len(values), dtype)
         if self.confidence == "log":
-            confidences = np.log2(1 + confidences / dtype.type(self.typical_strength))
+            confidences = np.log2(
+                1
+                + np.exp(
+                    self.strength_power * (np.log(values) - math.log(self.typical_strength)), dtype=dtype
+                )
+            )
         weights = confidences
         if self.alpha is not None:
             confidences = 1 + dtype.type(self.alpha) * confidences
@@ -46,6 +57,18 @@ class ImplicitModel(RowModel):
         wide = confidences.astype(np.float64)
         return confidences, weights, float(wide.sum() - wide @ wide)
 
-    def stranger_scores(self, item_biases: np.ndarray, popularity: np.ndarray | None) -> np.ndarray:
+    def confidence_product(
+        self, shard: Shard, vectors: FactorTable, side: int
+    ) -> tuple[FactorBlock, np.ndarray]:
+        """These rows of C V, where C holds the confidences; and the total weight of each row's squared errors."""
+        confidences, weights, _ = self.rating_terms(shard.values, vectors.bias.dtype)
+        observed = (
+            shard.counts if weights is None else np.add.reduceat(weights, shard.indptr[:-1], dtype=np.float64)
+        )
+        return sparse_product(shard, confidences, vectors), observed + self.unobserved_weight * self.shape[
+            1 - side
+        ]
+
+    def stranger_scores(self, items: FactorBlock, popularity: np.ndarray | None) -> np.ndarray:
         assert popularity is not None
         return popularity

@@ -9,8 +9,9 @@ import numpy as np
 from dist_escape.errors import InputError
 from dist_escape.factorization.engine.exchange import Exchange, Sides, send
 from dist_escape.factorization.engine.fitted import Fitted
-from dist_escape.factorization.engine.problem import Factorization
+from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.settings import Beginning, Recipe
+from dist_escape.factorization.engine.start import random_factors, zero_users
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.products import predict_shard
 from dist_escape.factorization.models.explicit import ExplicitModel
@@ -57,22 +58,25 @@ class ExplicitRecipe(Recipe):
             rating_range=(values.lowest, values.highest),
         )
 
-    def begin(self, problem: Factorization, given: Sides | None) -> Beginning:
+    def begin(self, problem: Factorization, given: Sides | None, seed: int) -> Beginning:
         values, counts = problem.ratings.statistics, problem.ratings.sides[ITEMS].counts
         alone, noise = self.fit_biases(problem.exchange)
         biases = self.fit_biases(problem.exchange, given)[0] if given and self.biases else alone
         spread = math.sqrt(values.variance + (values.mean - problem.model.mean) ** 2)
         # Larger for much-rated items, as the fitted factors will be: that saves part of a sweep.
         sizes = _FIRST_SIZE * np.sqrt(spread * counts / counts.mean())
-        chosen = {"lam": self.lam or automatic_lam(problem, noise)}
-        return Beginning(chosen, sizes, biases[ITEMS] if self.biases else None, alone)
+        users, items = given or (zero_users(problem.exchange), random_factors(problem.exchange, sizes, seed))
+        if self.biases:
+            users, items = users.map(_with_bias, biases[USERS]), items.map(_with_bias, biases[ITEMS])
+        return Beginning(self._chosen(problem, noise), (users, items), alone)
 
-    def baseline(self, problem: Factorization, beginning: Beginning | None) -> Fitted:
+    def completed(
+        self, fitted: Fitted, problem: Factorization, state: State, beginning: Beginning | None
+    ) -> Fitted:
         exchange = replace(problem.exchange, rank=0)
         biases = (beginning and beginning.biases_only) or self.fit_biases(exchange)[0]
-        return Fitted(
-            [exchange.collect(side, biases[side], None) for side in (USERS, ITEMS)], self._alone(exchange)
-        )
+        sides = [exchange.collect(side, biases[side], None) for side in (USERS, ITEMS)]
+        return replace(fitted, biases_only=Fitted(sides, self._alone(exchange)))
 
     def fit_biases(self, exchange: Exchange, given: Sides | None = None) -> tuple[Sides, float]:
         """Biases for what `given` factors leave of the ratings, as blocks of rank 0; and the RMS error left."""
@@ -89,11 +93,21 @@ class ExplicitRecipe(Recipe):
         (summary,) = exchange.totals([sides[ITEMS]], keep=sides, pinned=True)
         return (sides[USERS], sides[ITEMS]), math.sqrt(max(summary.error, 0.0) / ratings.n_ratings)
 
+    def _chosen(self, problem: Factorization, noise: float) -> dict[str, Any]:
+        return {"lam": self.lam or automatic_lam(problem, noise)}
+
     def _alone(self, exchange: Exchange) -> ExplicitModel:
         return replace(
-            self.model(exchange), lam=1.0, lam_bias=self.lam_bias, mean=exchange.ratings.statistics.mean
+            ExplicitRecipe.model(self, exchange),
+            lam=1.0,
+            lam_bias=self.lam_bias,
+            mean=exchange.ratings.statistics.mean,
         )
 
 
 def _unexplained(shard: Shard, own: FactorBlock, opposite: FactorTable) -> Shard:
     return replace(shard, values=shard.values - predict_shard(shard, own, opposite, 0.0))
+
+
+def _with_bias(block: FactorBlock, biases: FactorBlock) -> FactorBlock:
+    return replace(block, bias=biases.bias)

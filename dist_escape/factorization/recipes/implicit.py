@@ -1,7 +1,13 @@
-"""A fit of events begins by choosing its confidences, its unobserved weight and its lam from the data."""
+"""A fit of events begins with a simpler problem, which gives both its start and its lam.
+
+Let d_u and e_i be the rows' total weights, and T the sum of either. If the pair (u, i) had the weight
+d_u e_i / T, the minimum would be the singular value decomposition of diag(d)^-1/2 C diag(e)^-1/2, with lam
+taken off each singular value. Starting there saves about three sweeps. Pairs placed at random would give
+singular values up to |C| (sqrt(n_users) + sqrt(n_items)) / T, and the best lam is a steady share of that.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +16,20 @@ from dist_escape.errors import InputError
 from dist_escape.factorization.engine.exchange import Exchange, Sides
 from dist_escape.factorization.engine.problem import Factorization
 from dist_escape.factorization.engine.settings import Beginning, Recipe
+from dist_escape.factorization.engine.subspace import PowerIteration
+from dist_escape.factorization.kernels.factors import linear
 from dist_escape.factorization.models.implicit import ImplicitModel
-from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.ratings.shard import USERS, Shard
 
 _LARGEST_CONFIDENCE = 1e12  # for float32
+_UNOBSERVED_RATIO = 15.0  # all pairs together weigh this many times the observed ones
+# Of the logarithms of the strengths. Counts vary far more than the liking behind them does.
+_LARGEST_SPREAD = 0.3
+_MOST_OF_THE_FIRST = 0.25  # singular value, for lam. Tiny data would otherwise be all noise.
+_POWER_STEPS = 3
+# The simpler problem has too little weight on the observed pairs, so its minimum is too large.
+_FIRST_SHARE = 0.1
+_LEAST_SHARE = 0.1  # of a singular value that the start keeps: sweeps cannot revive a column of zeros
 
 
 @dataclass(frozen=True)
@@ -35,32 +51,67 @@ class ImplicitRecipe(Recipe):
         largest = values.highest * (self.alpha or 1.0)
         if self.confidence == "linear" and exchange.dtype == np.float32 and largest > _LARGEST_CONFIDENCE:
             raise InputError(f'A confidence of {largest:g} does not suit float32. Use confidence="log".')
-        is_uniform = self.confidence == "log" and values.lowest == values.highest
+        is_logarithmic = self.confidence in ("auto", "log")
+        confidence = "binary" if values.lowest == values.highest else "log"
         return ImplicitModel(
             lam=self.lam or 1.0,
             unobserved_weight=self.unobserved_weight or 1.0,
             penalty=self.penalty,
-            confidence="binary" if is_uniform else self.confidence,
-            typical_strength=1.0,
+            confidence=confidence if is_logarithmic else self.confidence,
             alpha=self.alpha,
             shape=(ratings.n_users, ratings.n_items),
         )
 
-    def begin(self, problem: Factorization, given: Sides | None) -> Beginning:
-        ratings, counts = problem.ratings, problem.ratings.sides[ITEMS].counts
-        typical = math.exp(
-            sum(problem.exchange.over_shards(_sum_of_logs, USERS).compute()) / ratings.n_ratings
+    def begin(self, problem: Factorization, given: Sides | None, seed: int) -> Beginning:
+        exchange, model = problem.exchange, self.model(problem.exchange)
+        ratings, count = exchange.ratings, exchange.ratings.n_ratings
+        if model.confidence == "log":
+            mean, mean_square = np.sum(exchange.over_shards(_log_sums, USERS).compute(), axis=0) / count
+            spread = math.sqrt(max(mean_square - mean**2, _LARGEST_SPREAD**2))
+            power = _LARGEST_SPREAD / spread if self.confidence == "auto" else 1.0
+            model = replace(model, typical_strength=math.exp(mean), strength_power=power)
+        total = squares = float(count)
+        if model.confidence != "binary" or model.alpha:
+            total, squares = np.sum(
+                exchange.over_shards(_confidence_sums, USERS, model).compute(), axis=0
+            ).tolist()
+        automatic = _UNOBSERVED_RATIO * total / (ratings.n_users * ratings.n_items)
+        model = replace(model, unobserved_weight=self.unobserved_weight or automatic)
+
+        iteration = PowerIteration(exchange, model.confidence_product)
+        items, found = iteration.item_vectors(problem.rank, _POWER_STEPS, seed)
+        singular, whole = np.sqrt(found.lengths), found.total_weight
+        # Any penalty counts as the frequency penalty that has the same sum over each side.
+        unit = replace(model, lam=1.0)
+        per_lam = (
+            math.sqrt(
+                math.prod(unit.row_lam(each.counts, side).sum() for side, each in enumerate(ratings.sides))
+            )
+            / whole
         )
-        chosen = {"typical_strength": typical, "unobserved_weight": self.unobserved_weight, "lam": self.lam}
-        import os
+        noise = math.sqrt(squares) * (math.sqrt(ratings.n_users) + math.sqrt(ratings.n_items)) / whole
+        per_row = max(count / (ratings.n_users + ratings.n_items), 2)
+        # A rank that reaches down into the noise needs more lam, and so do short rows.
+        share = np.clip(0.45 * noise / max(singular[-1], noise / 2), 0.35, 0.6) + 4 / per_row**2
+        lam = self.lam or float(min(share * noise, _MOST_OF_THE_FIRST * singular[0])) / per_lam
 
-        return Beginning(
-            chosen,
-            float(os.environ.get("SIZE", 0.1))
-            * (counts / counts.mean()) ** float(os.environ.get("POW", 0.5))
-            / math.sqrt(problem.rank),
-        )
+        sizes = np.sqrt(_FIRST_SHARE * whole * np.maximum(singular - lam * per_lam, _LEAST_SHARE * singular))
+        to_users = np.divide(sizes, singular, out=np.zeros(len(sizes)), where=singular > 0)
+        users = iteration.through(USERS, items, measured=False).map(linear, np.diag(to_users))
+        chosen = {
+            "typical_strength": model.typical_strength,
+            "strength_power": model.strength_power,
+            "unobserved_weight": model.unobserved_weight,
+            "lam": lam,
+        }
+        return Beginning(chosen, given or (users, items.map(linear, np.diag(sizes))))
 
 
-def _sum_of_logs(shard: Shard) -> float:
-    return float(np.log(shard.values).sum(dtype=np.float64))
+def _log_sums(shard: Shard) -> tuple[float, float]:
+    logs = np.log(shard.values).astype(np.float64)
+    return logs.sum(), logs @ logs
+
+
+def _confidence_sums(shard: Shard, model: ImplicitModel) -> tuple[float, float]:
+    confidences = model.rating_terms(shard.values, np.dtype(np.float64))[0]
+    return confidences.sum(), confidences @ confidences

@@ -52,9 +52,7 @@ class Ranker:
         columns, scores = self._top(users.factors, items.factors, items.bias, seen)
         lists = Lists(columns, scores + (users.bias[:, None].astype(np.float64) + self.model.mean))
         if (strangers := np.flatnonzero(is_stranger)).size:
-            alike = self.by_scores(
-                self.model.stranger_scores(items.bias, self.popularity), seen.take(strangers)
-            )
+            alike = self.by_scores(self.model.stranger_scores(items, self.popularity), seen.take(strangers))
             lists.columns[strangers], lists.scores[strangers] = alike
         return lists
 

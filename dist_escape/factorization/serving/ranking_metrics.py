@@ -1,5 +1,6 @@
 """How good top-n lists are, by the held-out ratings that they find."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class RankingScorer:
     def scores(self, fitted: Fitted) -> dict[str, float]:
         """Precision, recall and NDCG, averaged over the users with a relevant rating; and the share of items listed."""
         tasks = ListTasks(fitted, Ranker(fitted.model, fitted.popularity, self._n), self._rows)
-        seen = self._seen or [None] * len(self._batches)
+        seen = self._seen or itertools.repeat(None)
         return self._averaged(list(map(tasks.of, self._batches, seen)), fitted)
 
     def beside_baseline(self, fitted: Fitted) -> dict[str, float]:

@@ -96,7 +96,7 @@ class ArgumentReader:
         if not (found := stored_ratings(pairs, self.storage_options)):
             with self._remedies():
                 source = self._open(pairs, need_rating=False, skipping=self.implicit)
-                with in_this_thread() if 0 < source.estimated_rows <= _FEW_ROWS else nullcontext():
+                with in_this_thread() if is_few_rows(pairs) else nullcontext():
                     found = in_memory_or_none(source)
         if found and self.fitted_ids and self.fitted_ids[ITEMS].remembered(found.ids[ITEMS]).max() < 0:
             warn("None of the items to leave out is in the model. Check their ids, and the columns' order.")
@@ -194,6 +194,16 @@ class ArgumentReader:
 
     def _remedies(self) -> AbstractContextManager[None]:
         return options_are_elsewhere(_DETOUR) if self.given is None else nullcontext()
+
+
+def is_few_rows(source: object) -> bool:
+    """Whether it is in this process's memory, and so small that a scheduler would only slow its reading."""
+    is_rows = isinstance(source, list) and not any(
+        isinstance(row, str | os.PathLike | Ratings) or hasattr(row, "columns") for row in source[:1]
+    )
+    if is_rows or isinstance(source, pd.DataFrame | pd.Series | np.ndarray):
+        return len(source) <= _FEW_ROWS  # type: ignore[arg-type]
+    return getattr(source, "nnz", _FEW_ROWS + 1) <= _FEW_ROWS
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:

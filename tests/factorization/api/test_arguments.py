@@ -201,6 +201,7 @@ def test_a_transposed_matrix_is_refused_and_an_odd_one_is_a_warning(model):
         model.recommend([5], exclude=[(5, "Alien")])
 
 
+@pytest.mark.filterwarnings("ignore:The model knows")
 def test_the_columns_of_the_fit_are_remembered(model, tmp_path):
     frame = FRAME.set_axis(["who", "what", "liking"], axis=1).assign(movie_id=0)
     train, _ = de.ingest(frame, user="who", item="what", rating="liking").split(1e-2)
@@ -214,6 +215,7 @@ def test_the_columns_of_the_fit_are_remembered(model, tmp_path):
     assert len(run("predict", tmp_path / "model", tmp_path / "pairs.csv").stdout.split()) == 301
 
 
+@pytest.mark.filterwarnings("ignore:The model knows")
 def test_a_remedy_can_be_followed_from_where_it_is_raised(model):
     odd = FRAME.set_axis(["a", "b", "c"], axis=1)
     with pytest.raises(de.InputError, match="user=") as caught:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dist_escape as de
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.half_step import solve_rows
+from dist_escape.factorization.kernels.half_step import RowProblem, solve_rows
 from dist_escape.ratings.shard import Shard, offsets_of
 from tests.reference import Dense, parts, planted, problem_for
 
@@ -23,7 +23,7 @@ def check_kernel(counts, rank, dtype, lam, lam_bias, seed):
     values = rng.normal(3, 1, sum(counts)).astype(np.float32)
     shard = Shard(0, offsets_of(counts), np.concatenate(columns).astype(np.uint32), values)
     table = FactorTable([opposite.between(0, 2), opposite.between(2, n_columns)])
-    block, loss = solve_rows(shard, table, np.full(len(counts), lam), lam_bias, 3.0)
+    block, loss = solve_rows(RowProblem(shard, np.full(len(counts), lam), lam_bias, 3.0), table)
 
     expected_loss, tolerance = 0.0, 3e-4 if dtype == "float32" else 1e-9
     for row, (rated, ratings) in enumerate(zip(columns, np.split(values, shard.indptr[1:-1]), strict=True)):
@@ -62,7 +62,7 @@ def test_a_very_long_row_keeps_its_digits():
     count = 3_000_000
     opposite = FactorBlock.of(np.full((count, 1), 1.1), 0.0, "float32")
     shard = Shard(0, offsets_of([count]), np.arange(count, dtype=np.uint32), np.full(count, 3.3, np.float32))
-    block, _ = solve_rows(shard, FactorTable([opposite]), np.ones(1), None, 0.0)
+    block, _ = solve_rows(RowProblem(shard, np.ones(1)), FactorTable([opposite]))
     assert block.factors[0, 0] == pytest.approx(3 / (1 + 1 / (1.21 * count)), rel=5e-6)
 
 

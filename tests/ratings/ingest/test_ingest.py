@@ -92,7 +92,7 @@ def test_a_store_reopens_whole_and_is_plain_zarr(tmp_path):
     assert_holds(de.open_ratings(tmp_path / "store"), frame)
     group = zarr.open_group(tmp_path / "store", mode="r")
     manifest = group.attrs["dist_escape"]
-    assert (manifest["kind"], manifest["version"]) == ("ratings", 1)
+    assert (manifest["kind"], manifest["version"]) == ("ratings", 2)
     assert set(group[manifest["generation"]].array_keys()) == set(manifest["records"])
     assert group[manifest["generation"]]["user_counts"][:].sum() == len(frame)
 
@@ -177,7 +177,7 @@ def test_other_peoples_files_are_never_replaced(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"duplicates": "sum"}, "'last'"), ({"shards": 0}, "shards"), ({"sep": ";"}, "'delimiter'")],
+    [({"duplicates": "add"}, "'last'"), ({"shards": 0}, "shards"), ({"sep": ";"}, "'delimiter'")],
 )
 def test_bad_arguments(arguments, message):
     with pytest.raises(de.InputError, match=message):

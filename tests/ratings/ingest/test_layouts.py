@@ -200,4 +200,4 @@ def test_adding_to_a_store(save, tmp_path):
     assert rows([store, today], store=store, overwrite=True) == rows(store) == ROWS
     assert rows([store, LONG[:1].assign(user="007")])[:2] == [("007", 1, 3), ("11", 1, 3)]
     with pytest.raises(de.InputError, match="cannot be put in order"):
-        rows([today, store])
+        rows([today, de.ingest(LONG[:4].assign(rating=9))])

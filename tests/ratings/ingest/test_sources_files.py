@@ -165,7 +165,7 @@ def test_western_text_is_decoded_and_other_scripts_need_the_encoding(save):
 )
 def test_empty_ratings_are_skipped_and_counted(save, content):
     assert rows(save(content)) == [("1", "b", 3)]
-    assert sum(batch.skipped for batch in batches(save(content))) == 2
+    assert sum(batch.skipped.total() for batch in batches(save(content))) == 2
 
 
 @pytest.mark.parametrize(

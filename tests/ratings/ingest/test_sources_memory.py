@@ -71,7 +71,7 @@ def test_large_and_mixed_ids_stay_distinct():
 
 def test_missing_ratings_are_skipped_unless_only_pairs_are_wanted():
     frame = FRAME.assign(rating=[1, np.nan, 3])
-    assert [batch.skipped for batch in batches(frame)] == [1]
+    assert [batch.skipped.total() for batch in batches(frame)] == [1]
     assert batches(frame, need_rating=False)[0].item.to_pylist() == [10, 20, 10]
     assert batches(np.array([[4, 5]]), need_rating=False)[0].item.to_pylist() == [5]
 
