@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 
-def movielens_path() -> Path:
-    path = Path(os.environ.get("DIST_ESCAPE_DATA", "."), "ratings", "ml-1m", "ratings.csv.gz")
+def data_path(name: str) -> Path:
+    path = Path(os.environ.get("DIST_ESCAPE_DATA", "."), name)
     if not path.exists():
-        sys.exit(
-            f"{path} is missing. Set DIST_ESCAPE_DATA to a folder that holds ratings/ml-1m/ratings.csv.gz."
-        )
+        sys.exit(f"{path} is missing. Set DIST_ESCAPE_DATA to a folder that holds {name}.")
     return path
+
+
+def movielens_path() -> Path:
+    return data_path("ratings/ml-1m/ratings.csv.gz")
 
 
 def movielens_split() -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -28,8 +28,21 @@ def in_order(frame):
     return frame.sort_values(["user", "item"], ignore_index=True)
 
 
-def problem_for(frame, shards=2, **parameters):
-    settings = de.MatrixFactorization(**{"dtype": "float64", **parameters})._settings()
+def clicks(n_users=60, n_items=40, seed=0):
+    """Counts of events, mostly within four groups of users and items. Every id from 0 up has one."""
+    rng = np.random.default_rng(seed)
+    seen = rng.random((n_users, n_items)) < np.where(
+        np.arange(n_users)[:, None] % 4 == np.arange(n_items) % 4, 0.5, 0.05
+    )
+    seen[np.arange(n_users), np.arange(n_users) % n_items] = True
+    users, items = np.nonzero(seen)
+    return pd.DataFrame(
+        {"user": users, "item": items, "rating": rng.integers(1, 8, len(users)).astype(float)}
+    )
+
+
+def problem_for(frame, shards=2, estimator=de.MatrixFactorization, **parameters):
+    settings = estimator(**{"dtype": "float64", **parameters})._settings()
     return problem_of(sharded(de.ingest(frame, shards=shards)), settings)
 
 

@@ -123,8 +123,8 @@ def _trace(model: FactorModel, n_ratings: int) -> tuple[Section, bool]:
     earlier, later = (quarter.mean() for quarter in quarters)
     is_settled = len(errors) >= 8 and abs(earlier - later) <= max(0.01 * later, 2 * quarters[1].std())
     text = (
-        "Each mark is the squared error of one draw on the training ratings. They level off as the chain settles. "
-        f"The draws' RMSE was {readable(earlier)} in the third quarter of the sweeps, and {readable(later)} in the last."
+        "Each mark is the squared error of one draw on the training data. They level off as the chain settles. "
+        f"The draws' RMSE was {readable(earlier)} in the third quarter of all sweeps and {readable(later)} in the last."
     )
     return Section("Trace of the sampler", text, partial(plot_history, model)), bool(is_settled)
 

@@ -1,8 +1,12 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import dist_escape as de
+from dist_escape.cli.main import main
 
 FILES = {
     "ml-1m/ratings.csv.gz": (1_000_209, 6_040, 3_706, 0),
@@ -58,3 +62,35 @@ def test_automatic_lam_is_within_a_percent_of_the_best_on_a_grid(data_dir, name)
     best = min(error(1, multiple * frame["rating"].std()) for multiple in multiples)
     assert error(1, "auto") <= 1.01 * best
     assert error(20, "auto") <= 1.01 * best
+
+
+def test_lists_on_the_benchmark_split(benchmark_split):
+    train, test = benchmark_split
+    scores = de.ImplicitFactorization().fit(train).evaluate_ranking(test, 10, train, threshold=4)
+    assert scores["ndcg"] >= 0.275
+    assert scores["popular_ndcg"] == pytest.approx(0.118, abs=0.001)
+
+
+def test_the_bayesian_error_and_intervals_on_the_benchmark_split(benchmark_split):
+    test = benchmark_split[1].to_frame()
+    mean, std = de.BayesianFactorization().fit(benchmark_split[0]).predict(test, return_std=True)
+    assert np.sqrt(np.mean((test["rating"] - mean) ** 2)) <= 0.825
+    assert 0.87 <= (abs(test["rating"] - mean) <= 1.645 * std).mean() <= 0.93
+
+
+def test_the_raw_purchase_log_needs_no_options(data_dir):
+    arguments = ["fit", f"{data_dir}/implicit/online-retail/transactions.csv.gz", "--model", "implicit"]
+    result = CliRunner().invoke(main, [*arguments, "--test-fraction", "0.2", "--json"])
+    assert "135,080 for no user" in result.stderr
+    scores = json.loads(result.stdout)
+    assert scores["ndcg"] > 2 * scores["popular_ndcg"]
+
+
+def test_neighbours_are_not_led_by_films_with_three_ratings(data_dir):
+    ratings = de.ingest(data_dir / "ratings/ml-latest-small/ratings.csv")
+    model, counts = de.MatrixFactorization().fit(ratings), ratings.to_frame()["item"].value_counts()
+    shares = [
+        (counts[model.similar_items(counts.index[:200], min_ratings=least)["similar_item"]] <= 3).mean()
+        for least in (0, None)
+    ]
+    assert shares[0] > 0.1 and shares[1] == 0

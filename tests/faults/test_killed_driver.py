@@ -43,6 +43,26 @@ def test_a_killed_driver_takes_its_workers_along_and_the_command_resumes(start, 
     assert_same_model(de.load(model), undisturbed(store, saved + 7))
 
 
+@pytest.mark.parametrize("kind", ["implicit", "bayesian"])
+def test_a_killed_driver_resumes_the_other_models(start, store, tmp_path, kind):
+    fit = [
+        "fit",
+        store,
+        "--model",
+        kind,
+        "--rank",
+        4,
+        "--max-sweeps",
+        14,
+        *(["--tol", 0] if kind == "implicit" else []),
+    ]
+    resumable = [*fit, "--checkpoint", tmp_path / "checkpoint", "--out", tmp_path / "model"]
+    start(*KILLED_AT, "os.rename", r"checkpoint/zarr\.json", 2, *resumable).finish(-signal.SIGKILL)
+    assert "resuming from sweep 5 " in start(*COMMAND, *resumable).finish().log
+    start(*COMMAND, *fit, "--out", tmp_path / "expected").finish()
+    assert_same_model(de.load(tmp_path / "model"), de.load(tmp_path / "expected"))
+
+
 @pytest.mark.parametrize(
     ("moment", "saved", "left"),
     [

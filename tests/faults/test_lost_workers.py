@@ -7,6 +7,7 @@ from pathlib import Path
 import dask
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
@@ -86,6 +87,24 @@ def test_a_worker_killed_and_one_added_change_nothing(client, store):
     model = estimator(16).fit(store, callback=disturb)
     assert len(joined) == 2
     assert_same_model(model, undisturbed(store, 16))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [de.ImplicitFactorization(40, max_sweeps=8, tol=0, solver="block"), de.BayesianFactorization(4, 8)],
+    ids=["implicit", "bayesian"],
+)
+def test_a_killed_worker_changes_no_other_model(client, store, model):
+    killed = []
+
+    def disturb(step):
+        if step.sweep == 5 and not killed:
+            killed.append(kill_the_busiest_worker(client))
+
+    with dask.config.set(scheduler="threads"):
+        expected = clone(model).fit(store)
+    assert_same_model(clone(model).fit(store, callback=disturb), expected)
+    assert killed
 
 
 def test_a_fit_carries_on_after_a_time_without_any_worker(client, store):

@@ -28,7 +28,7 @@ Grid = dict[str, Sequence[float]]  # "rank" first and "lam" last
 
 _MOST_CANDIDATES = 1000
 # An automatic grid whose best value is at its edge goes on by this factor, at most so many times.
-_WIDER, _MOST_WIDENINGS = 1.5, 8
+_WIDER, _MOST_WIDENINGS = 1.8, 10
 
 
 class CrossValidated(FactorModel):

@@ -1,7 +1,8 @@
 """`lam="auto"`: a rule from the noise in the ratings, which small data sets can afford to test.
 
-With the sqrt penalty, pure noise of spread s starts to be fitted at a lam of about 2 s, whatever the
-size of the data. The best lam lies a little below that where rows are long, and above it where they are short.
+With the sqrt penalty, pure noise of spread s starts to be fitted at a lam of about s (r + 1 / r),
+where r^4 is the users per item, whatever the size of the data. The best lam lies a little below that where
+rows are long, and above it where they are short.
 """
 
 import math
@@ -18,6 +19,7 @@ from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate
 from dist_escape.ratings.subsets import RandomShare
 
+_NEARLY_SQUARE = 2.1  # r + 1 / r of the data from which the constants of the rule come
 _TESTED_RATINGS = range(200, 20_001)
 _FOLDS, _ENOUGH_HELD_OUT, _TRIAL_SWEEPS = 10, 5_000, 10
 # Multiples of the rule, tried outwards from 1 until the error is clearly worse than the best so far.
@@ -39,7 +41,8 @@ def _by_rule(problem: Factorization, noise: float) -> float:
     # Where the biases explain everything, lam must still be above 0.
     noise = max(noise, 1e-3 * math.sqrt(values.variance or values.mean**2)) or 1.0
     ratings_per_row = ratings.n_ratings / (ratings.n_users + ratings.n_items)
-    lam = noise * (1.3 + 2 / max(ratings_per_row, 2))
+    ratio = (ratings.n_users / ratings.n_items) ** 0.25
+    lam = noise * (1.3 + 2 / max(ratings_per_row, 2)) * max((ratio + 1 / ratio) / _NEARLY_SQUARE, 1)
     # Another penalty gets the same geometric mean of lam_u lam_i over the ratings.
     unit = replace(problem.model, lam=1.0)
     for side in (USERS, ITEMS):

@@ -1,4 +1,5 @@
 import dask
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -63,3 +64,29 @@ def test_the_cluster_gives_the_same_scores(cluster, ratings):
 def test_bad_arguments(ratings, parameters, message):
     with pytest.raises(de.InputError, match=message):
         de.MatrixFactorizationCV(**parameters).fit(ratings)
+
+
+def test_an_automatic_grid_goes_on_while_its_best_lam_is_at_the_edge():
+    # Factors explain these ratings almost exactly, so the rule's lam is far too high.
+    model = de.MatrixFactorizationCV(3, cv=2, tol=1e-3).fit(planted(400, 150, 0.4, noise=0.1))
+    lams = np.unique(model.cv_results_["lam"])
+    assert len(lams) > 7
+    assert lams[0] < model.lam_ < lams[-7]
+
+
+@pytest.mark.parametrize("shape", [(6000, 40), (40, 6000)])
+def test_automatic_lam_suits_dense_data_of_any_shape(shape):
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1])) * 0.43 / 3**0.5 + rng.normal(
+        size=shape
+    )
+    users, items = np.nonzero(rng.random(shape) < 0.7)
+    train, test = de.ingest(
+        pd.DataFrame({"user": users, "item": items, "rating": full[users, items]})
+    ).split()
+    model = de.MatrixFactorization().fit(train)
+    others = (
+        de.MatrixFactorization(lam=model.lam_ * each).fit(train).evaluate(test)["rmse"]
+        for each in (0.7, 1.2, 1.5)
+    )
+    assert model.evaluate(test)["rmse"] < 1.005 * min(others)

@@ -7,7 +7,8 @@ from sklearn.metrics import ndcg_score
 
 import dist_escape as de
 from dist_escape.factorization.serving import ranking
-from tests.reference import Dense, parts, planted
+from dist_escape.storage.archive import Archive
+from tests.reference import Dense, clicks, parts, planted
 
 
 @pytest.fixture(scope="module")
@@ -122,3 +123,69 @@ def test_fold_in_is_a_half_step(model, split, tmp_path):
     np.testing.assert_array_equal(de.load(tmp_path / "model").predict(frame), model.predict(frame))
     with pytest.raises(de.InputError, match="None of the rated items"):
         model.fold_in(pd.DataFrame({"user": [1], "item": [999], "rating": [1.0]}))
+
+
+@pytest.mark.parametrize("most_users", [9, 1000], ids=["tasks", "here"])
+def test_candidates_and_blocked_items(model, split, most_users, monkeypatch):
+    monkeypatch.setattr(ranking, "_MOST_USERS_A_TASK", most_users)
+    scores = dense_scores(model, split[0])
+    scores[:, np.setdiff1d(np.arange(150), np.arange(12, 40))] = -np.inf
+    found = model.recommend(None, 5, split[0], items=[*range(10, 40), 999], exclude_items=[10, 11, 70])
+    np.testing.assert_array_equal(found["item"], np.argsort(-scores)[:, :5].ravel())
+    assert model.recommend([1, "nobody"], items=[]).empty
+    with pytest.warns(UserWarning, match="None of the blocked items"):
+        model.recommend([1], exclude_items=["x"])
+
+
+def test_a_few_users_need_no_graph_and_a_store_is_read_once(model, split, tmp_path, monkeypatch):
+    stored, reads = split[0].save(tmp_path / "store"), []
+    expected, read = model.recommend(None, 3, split[0]), Archive.read
+    monkeypatch.setattr("dist_escape.runtime.blocks.client_for", lambda _: pytest.fail("a graph was run"))
+    monkeypatch.setattr(Archive, "read", lambda archive, name: reads.append(name) or read(archive, name))
+    for user in range(70):
+        assert list(model.recommend([user], 3, stored)["item"]) == list(expected["item"][3 * user :][:3])
+    assert len(reads) == len(set(reads)) == 9
+
+
+def test_strangers_and_the_baseline_get_the_most_popular_items():
+    train, test = de.ingest(clicks(200, 80).query("item % 7 < user % 9"), implicit=True).split(0.2)
+    model, history = de.ImplicitFactorization(4).fit(train), train.to_frame()
+    popular = history["item"].value_counts().sort_index().sort_values(ascending=False, kind="stable").index
+    assert list(model.recommend(["nobody", 8], 5)["item"][:5]) == list(popular[:5])
+
+    scores, recalls, listed = model.evaluate(test, exclude=train), [], set()
+    for user, relevant in test.to_frame().groupby("user")["item"]:
+        top = popular.difference(history["item"][history["user"] == user], sort=False)[:10]
+        recalls.append(relevant.isin(top).mean())
+        listed |= set(top)
+    assert scores["popular_recall"] == pytest.approx(np.mean(recalls))
+    assert scores["popular_coverage"] == len(listed) / train.n_items
+    assert scores["coverage"] == model.recommend(test.user_ids, 10, train)["item"].nunique() / train.n_items
+    assert scores["ndcg"] > 1.5 * scores["popular_ndcg"]
+
+
+def test_the_error_baseline_is_a_model_of_biases_alone(model, split):
+    dense, test = Dense(split[0].to_frame(), 1.0), split[1].to_frame()
+    a = b = 0.0
+    for _ in range(50):
+        a = dense.solve_users(np.empty((150, 0)), b)[1]
+        b = dense.solve_items(np.empty((70, 0)), a)[1]
+    errors = test["rating"] - dense.mean - a[test["user"]] - b[test["item"]]
+    assert model.evaluate(test, baseline=True)["biases_only_rmse"] == pytest.approx(
+        np.sqrt((errors**2).mean()), rel=1e-3
+    )
+
+
+def test_similar_items_pass_over_those_with_few_ratings():
+    rare = pd.DataFrame(
+        {"user": np.arange(120) % 40, "item": 100 + np.arange(120) // 2, "rating": np.arange(120) % 5}
+    )
+    model = de.MatrixFactorization(3, lam=0.3).fit(pd.concat([planted(), rare]))
+    assert model.similar_items(range(30), 5)["similar_item"].max() < 100
+    assert model.similar_items(range(30), 5, min_ratings=0)["similar_item"].max() >= 100
+    assert len(model.similar_items([105], 50)) == 50
+
+
+def test_folding_in_a_known_user_warns(model, split):
+    with pytest.warns(UserWarning, match="knows 1 of these users.*replaces their history"):
+        model.fold_in(split[0].to_frame()[:2])
