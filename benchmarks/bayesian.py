@@ -121,7 +121,11 @@ def myfm_for(seconds: float, train: pd.DataFrame, test: pd.DataFrame) -> tuple[f
 
     def fit(sweeps: int) -> myfm.MyFMRegressor:
         return myfm.MyFMRegressor(32).fit(
-            known, train["rating"], n_iter=sweeps, n_kept_samples=max(1, sweeps * 4 // 5), group_shapes=sizes
+            known,
+            train["rating"].to_numpy(float),
+            n_iter=sweeps,
+            n_kept_samples=max(1, sweeps * 4 // 5),
+            group_shapes=sizes,
         )
 
     sizes = [train["user"].max() + 1, train["item"].max() + 1]

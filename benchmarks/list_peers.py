@@ -94,7 +94,7 @@ def grid(**values: Any) -> list[dict]:
 
 
 def compare(title: str, found: dict[str, tuple], goal: float) -> None:
-    seconds = medians({name: call for name, (_, call) in found.items()}, repeats=5)
+    seconds = medians({name: call for name, (_, call) in found.items()}, repeats=9)
     own, rows = next(iter(seconds.values())), []
     for name, (value, call) in found.items():
         setting = ", ".join(
@@ -124,17 +124,17 @@ def main() -> None:
     for rank, goal in GOALS.items():
         pairs = [
             {"alpha0": a0, "reg": reg}
-            for a0, reg in ((0.15, 0.012), (0.3, 0.007), (0.3, 0.009), (0.5, 0.005))
+            for a0, reg in ((0.3, 0.007), (0.5, 0.005), (0.5, 0.007), (0.8, 0.004), (1.3, 0.003))
         ]
         solvers = [{"solver_type": "CG", "max_cg_steps": 3}, {"solver_type": "CG", "max_cg_steps": 5}]
         solvers += [{"solver_type": "CHOLESKY"}] if rank == 64 else [{"solver_type": "IALSPP"}]
         contenders = {
-            "dist_escape, default weights": (ours, [{}], range(1, 7)),
-            "irspack": (irspack, [pair | solver for solver in solvers for pair in pairs], range(3, 10)),
+            "dist_escape, default weights": (ours, grid(solver=["exact", "block"]), range(1, 7)),
+            "irspack": (irspack, [pair | solver for solver in solvers for pair in pairs], range(2, 10)),
             "implicit": (
                 implicit,
-                [{"alpha": a, "regularization": reg} for a, reg in ((1.5, 25), (2.5, 40), (4, 60))],
-                (6, 9, 13),
+                [{"alpha": a, "regularization": reg} for a, reg in ((1, 15), (1.5, 25), (2.5, 40), (4, 60))],
+                (3, 4, 5, 6, 9, 13),
             ),
         }
         found = {
@@ -166,8 +166,8 @@ def main() -> None:
         cmfrec,
         lambda m: -rmse(m.predict(TEST["user"], TEST["item"]), TRAIN, TEST),
         -RMSE_GOAL,
-        grid(lam=[0.06, 0.075, 0.09]),
-        (4, 6, 8, 12),
+        grid(lam=[0.045, 0.06, 0.075, 0.09]),
+        (2, 3, 4, 6, 8, 12),
     )
     compare(f"To RMSE {RMSE_GOAL} at rank 128", found, -RMSE_GOAL)
     one_users_list()

@@ -93,30 +93,47 @@ def defaults() -> None:
     )
 
 
-def hit_rate(model: de.ImplicitFactorization) -> tuple[float, float]:
-    """HR@10 and NDCG@10 of each held-out item among its 99 given rivals."""
+def hit_rate(model: de.ImplicitFactorization, trials: dict[int, list[int]]) -> tuple[float, float]:
+    """HR@10 and NDCG@10. Each user's first item is held out, and is ranked among the others."""
     ranks = []
-    with gzip.open(data_path("implicit/ncf-ml-1m/test.negative.gz"), "rt") as lines:
-        for pair, *rivals in map(str.split, lines):
-            user, item = map(int, pair.strip("()").split(","))
-            items = [item, *set(map(int, rivals)) - {item}]
-            rows = np.searchsorted(model.item_ids_, items).clip(max=len(model.item_ids_) - 1)
-            scores = (model.item_ids_[rows] == items) * (
-                model.item_factors_[rows] @ model.user_factors_[user]
-            )
-            ranks.append((scores[1:] >= scores[0]).sum())
+    for user, items in trials.items():
+        rows = np.searchsorted(model.item_ids_, items).clip(max=len(model.item_ids_) - 1)
+        scores = (model.item_ids_[rows] == items) * (model.item_factors_[rows] @ model.user_factors_[user])
+        ranks.append((scores[1:] >= scores[0]).sum())
     hits = np.array(ranks) < 10
     return hits.mean(), (hits / np.log2(np.add(ranks, 2))).mean()
 
 
-def published() -> None:
+def ncf() -> list[Any]:
+    """Tuned by the test's own protocol, with one training pair of each user in place of the test pair."""
     pairs = pd.read_csv(
         data_path("implicit/ncf-ml-1m/train.tsv.gz"), sep="\t", usecols=[0, 1], names=["user", "item"]
     )
-    model = tuned(
-        de.ingest(pairs, implicit=True), 192, list(itertools.product((0.3, 0.55, 1), (0.7, 0.85, 1)))
+    rng, items = np.random.default_rng(0), pairs["item"].unique()
+    held_out = pairs.groupby("user").sample(1, random_state=0)
+    seen = pairs.groupby("user")["item"].agg(list)
+    trials = {
+        user: [item, *rng.choice(np.setdiff1d(items, seen[user]), 99, replace=False)]
+        for user, item in held_out.itertuples(index=False)
+    }
+    inner = de.ingest(pairs.drop(held_out.index), implicit=True)
+
+    def fit(events: de.Ratings, a0: float, lam: float) -> de.ImplicitFactorization:
+        return de.ImplicitFactorization(192, lam, a0).fit(events)
+
+    grid = itertools.product((0.05, 0.1, 0.2, 0.4), (0.005, 0.007, 0.01, 0.014))
+    model = fit(
+        de.ingest(pairs, implicit=True), *max(grid, key=lambda at: sum(hit_rate(fit(inner, *at), trials)))
     )
-    rows = [["ncf-ml-1m, HR / NDCG@10", model, hit_rate(model)]]
+    with gzip.open(data_path("implicit/ncf-ml-1m/test.negative.gz"), "rt") as lines:
+        for pair, *rivals in map(str.split, lines):
+            user, item = map(int, pair.strip("()").split(","))
+            trials[user] = [item, *set(map(int, rivals)) - {item}]
+    return ["ncf-ml-1m, HR / NDCG@10", model, hit_rate(model, trials)]
+
+
+def published() -> None:
+    rows = [ncf()]
     train, test = gowalla()
     model = tuned(train, 512, [(1, 1), (2.5, 1), (2.5, 0.7), (6, 0.7)])
     scores = model.evaluate_ranking(test, 20, train, baseline=False)

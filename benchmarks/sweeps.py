@@ -22,7 +22,9 @@ SGEMM_SIZE = 1500
 
 def sweep_times(ratings: de.Ratings, cmfrec: partial, rank: int) -> dict[str, float]:
     def ours(passes: int) -> None:
-        de.MatrixFactorization(rank, 0.06, "count", escape=None, max_sweeps=passes, tol=0).fit(ratings)
+        de.MatrixFactorization(
+            rank, 0.06, "count", escape=None, max_sweeps=passes, tol=0, solver="exact"
+        ).fit(ratings)
 
     fits = {
         "ours": (ours, 10),

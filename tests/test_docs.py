@@ -1,4 +1,7 @@
-"""Every example in the manual runs: the Python blocks of a page in order, and its `console` commands."""
+"""Every example in the manual runs: the Python blocks of a page in order, and its `console` commands.
+
+A `text` block straight after a Python block is what that block prints.
+"""
 
 import doctest
 import os
@@ -21,15 +24,33 @@ def examples(page, language):
     return [code for not_run, code in found if not not_run]
 
 
+def examples_with_output(page):
+    pattern = r"(<!-- not run: .*-->\n)?```python\n((?s:.*?))```\n(\n```text\n((?s:.*?))```)?"
+    found = re.findall(pattern, page.read_text())
+    return [
+        (code, shown if has_output else None) for not_run, code, has_output, shown in found if not not_run
+    ]
+
+
+def words_and_numbers(text):
+    pieces = re.split(r"(-?\d+\.\d+)", text)
+    return " ".join(pieces[::2]).split(), [float(number) for number in pieces[1::2]]
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
 )
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
-    for code in examples(page, "python"):
+    for code, shown in examples_with_output(page):
         exec(compile(code, page.name, "exec"), namespace)
+        words, numbers = words_and_numbers(capsys.readouterr().out)
+        if shown is not None:
+            assert words == words_and_numbers(shown)[0]
+            # Another processor may round the last digit the other way.
+            assert numbers == pytest.approx(words_and_numbers(shown)[1], rel=0.04, abs=0.002)
 
 
 @pytest.mark.slow

@@ -78,10 +78,27 @@ def _add_predictions(
 def _add_product(
     indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, addresses: np.ndarray, out: np.ndarray
 ) -> None:
-    width = out.shape[1]
+    width, last = out.shape[1], len(columns) - 1
     for row in range(len(out)):
-        for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            prefetch(addresses[columns[min(rating + np.uint64(_AHEAD), np.uint64(len(columns) - 1))]])
+        first, stop = indptr[row], indptr[row + 1]
+        rest = stop - (stop - first) % 4
+        # Four at a time, since each sum must wait for the store of the one before.
+        for at in range(first, rest, 4):
+            for ahead in range(at + _AHEAD, at + _AHEAD + 4):
+                prefetch(addresses[columns[min(ahead, last)]])
+            p, q = pointer_to(addresses[columns[at]], out), pointer_to(addresses[columns[at + 1]], out)
+            r, s = pointer_to(addresses[columns[at + 2]], out), pointer_to(addresses[columns[at + 3]], out)
+            a, b, c, d = (
+                splat(entries, at),
+                splat(entries, at + 1),
+                splat(entries, at + 2),
+                splat(entries, at + 3),
+            )
+            for k in range(0, width, lanes(out)):
+                terms = (a * load(p, k) + b * load(q, k)) + (c * load(r, k) + d * load(s, k))
+                store(out, row * width + k, load(out, row * width + k) + terms)
+        for rating in range(rest, stop):
+            prefetch(addresses[columns[min(rating + _AHEAD, last)]])
             opposite, entry = pointer_to(addresses[columns[rating]], out), splat(entries, rating)
             for k in range(0, width, lanes(out)):
                 store(out, row * width + k, load(out, row * width + k) + entry * load(opposite, k))

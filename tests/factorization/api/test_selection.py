@@ -68,7 +68,7 @@ def test_bad_arguments(ratings, parameters, message):
 
 def test_an_automatic_grid_goes_on_while_its_best_lam_is_at_the_edge():
     # Factors explain these ratings almost exactly, so the rule's lam is far too high.
-    model = de.MatrixFactorizationCV(3, cv=2, tol=1e-3).fit(planted(400, 150, 0.4, noise=0.1))
+    model = de.MatrixFactorizationCV(3, cv=2, tol=1e-3).fit(planted(400, 150, 0.4, noise=0.3))
     lams = np.unique(model.cv_results_["lam"])
     assert len(lams) > 7
     assert lams[0] < model.lam_ < lams[-7]
