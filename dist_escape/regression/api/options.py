@@ -1,5 +1,6 @@
 """The one path from the arguments of `mcp_surface` and of the estimators to a surface."""
 
+from dist_escape.regression.data.designs import Standardization
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -77,7 +78,7 @@ class Options:
         intercept = np.asarray(self.fit_intercept, object).tolist()  # NumPy's booleans count too
         return SolverSettings(
             as_penalty_factors(self.penalty_factors, table),
-            bool(check_choice("fit_intercept", intercept, (True, False))),
+            Standardization(bool(check_choice("fit_intercept", intercept, (True, False))), np.full(table.X.shape[1], 1e-15)), 0.0,
             rho_min if self.escape in ("selective", "auto") else None,
             check_number("tol", self.tol, above=0),
             check_integer("max_sweeps", self.max_sweeps, 1, 2**62),

@@ -1,5 +1,6 @@
 """X and y in the paper's units, without a standardized copy: X'y, and rows of G = X'X on demand."""
 
+from dist_escape.regression.kernels.vectors import LANES
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +14,14 @@ from dist_escape.regression.data.moments import Moments
 _PANEL_NUMBERS = 2**17  # of X at a time, to stay in the processor's cache
 _PRODUCT_COLUMNS = 1024
 _SHORT, _VERY_WIDE = 256, 5000
-# A column that varies by less than this share of its mean varies only by rounding.
-_ROUNDING_SPREAD = 1e-15
+FLOAT64_RESOLUTION = 1e-15
+
+
+@dataclass(frozen=True)
+class Standardization:
+    fit_intercept: bool
+    # A column that varies by less than this share of its mean varies only by rounding. Infinity leaves it out.
+    resolution: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -27,14 +34,14 @@ class Units:
     y_norm: float
 
     @staticmethod
-    def of(mean: np.ndarray, squares: np.ndarray, weight: float) -> "Units":
+    def of(mean: np.ndarray, squares: np.ndarray, weight: float, resolution: np.ndarray) -> "Units":
         """From the means and sums of squares of the columns of [X, y]."""
         if not np.isfinite(squares).all():
             at = int(np.flatnonzero(~np.isfinite(squares))[0])
             column = "y" if at == len(squares) - 1 else f"Column {at} of X"
             raise InputError(f"{column} has values too large to square. Rescale it.")
         norm = np.sqrt(squares)
-        norm[norm <= _ROUNDING_SPREAD * np.abs(mean) * np.sqrt(weight)] = 0.0
+        norm[norm / np.append(resolution, FLOAT64_RESOLUTION) <= np.abs(mean) * np.sqrt(weight)] = 0.0
         return Units(mean[:-1], norm[:-1], float(mean[-1]), float(norm[-1]))
 
     @property
@@ -57,15 +64,15 @@ class Units:
 class GramDesign:
     """Tall data, of which only the moments are left."""
 
-    def __init__(self, moments: Moments, fit_intercept: bool) -> None:
+    def __init__(self, moments: Moments, how: Standardization) -> None:
         mean, products = moments.mean, moments.scatter
-        if not fit_intercept:
+        if not how.fit_intercept:
             mean, products = np.zeros(len(mean)), products + moments.weight * np.outer(mean, mean)
-        self.units = Units.of(mean, products.diagonal(), moments.weight)
+        self.units = Units.of(mean, products.diagonal(), moments.weight, how.resolution)
         self.xy = products[-1, :-1] * self.units.x_inverse * self.units.y_inverse
         self._products = products
 
-    def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], None]]:
+    def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], object]]:
         """Independent calls that together write G[variables] to `out`."""
         return [partial(self._write_rows, variables, out)]
 
@@ -79,9 +86,9 @@ class DenseDesign:
     """A dense X, from whose columns `origin` has already been subtracted."""
 
     def __init__(
-        self, X: np.ndarray, origin: np.ndarray, y: np.ndarray, weights: np.ndarray, fit_intercept: bool
+        self, X: np.ndarray, origin: np.ndarray, y: np.ndarray, weights: np.ndarray, how: Standardization
     ) -> None:
-        self._X, self._weights = X, weights
+        self._X, self._weights, fit_intercept = X, weights, how.fit_intercept
         y_mean, y_centred = _centred(y, weights, fit_intercept)
         self._centre, squares, xy = np.empty((3, X.shape[1]))
         width = max(8, _PANEL_NUMBERS // len(X))
@@ -92,7 +99,7 @@ class DenseDesign:
             with np.errstate(over="ignore"):
                 squares[panel] = weights @ np.square(centred, out=centred)
         means, total = np.append(origin + self._centre, y_mean), weights.sum()
-        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), total)
+        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), total, how.resolution)
         self._inverse = self.units.x_inverse
         self.xy = xy * self._inverse * self.units.y_inverse
 
@@ -105,12 +112,14 @@ class DenseDesign:
         rows = np.flatnonzero(self._weights)
         if len(rows) > _SHORT or self._X.shape[1] < _VERY_WIDE:
             return np.empty(0)
-        columns = np.subtract(self._X[rows].T, self._centre[:, None], order="C")
-        columns *= self._inverse[:, None]
-        columns *= np.sqrt(self._weights[rows])
+        # Zeros fill each column up to whole vectors.
+        columns = np.zeros((self._X.shape[1], -(-len(rows) // LANES) * LANES))
+        filled = np.subtract(self._X[rows].T, self._centre[:, None], out=columns[:, : len(rows)])
+        filled *= self._inverse[:, None]
+        filled *= np.sqrt(self._weights[rows])
         return columns.ravel()
 
-    def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], None]]:
+    def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], object]]:
         """Independent calls that together write G[variables] to `out`."""
         left = (self._X[:, variables] - self._centre[variables]) * self._inverse[variables]
         left *= self._weights[:, None]
@@ -128,9 +137,9 @@ class SparseDesign:
     """A sparse X, centred only in the formulas: G = `stored_rows` - shift shift'."""
 
     def __init__(
-        self, X: sparse.csr_array, origin: np.ndarray, y: np.ndarray, weights: np.ndarray, fit_intercept: bool
+        self, X: sparse.csr_array, origin: np.ndarray, y: np.ndarray, weights: np.ndarray, how: Standardization
     ) -> None:
-        self._X, self._weights = X, weights
+        self._X, self._weights, fit_intercept = X, weights, how.fit_intercept
         d, weight = X.shape[1], weights.sum()
         y_mean, y_centred = _centred(y, weights, fit_intercept)
         centre = weights @ X / weight if fit_intercept else np.zeros(d)
@@ -145,7 +154,7 @@ class SparseDesign:
             differing = np.bincount(X.indices, entry_weights * (X.data != pivot[X.indices]), d)
             squares[full & (differing == 0)] = 0.0
         means = np.append(origin + centre, y_mean)
-        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), weight)
+        self.units = Units.of(means, np.append(squares, weights @ y_centred**2), weight, how.resolution)
         self._inverse = self.units.x_inverse
         self.xy = (weights * y_centred) @ X * self._inverse * self.units.y_inverse
         self.shift = np.sqrt(weight) * centre * self._inverse
@@ -160,7 +169,19 @@ class SparseDesign:
         return rows
 
 
-Design = GramDesign | DenseDesign | SparseDesign
+@dataclass(frozen=True)
+class PoolDesign:
+    """A few columns of another design, which are standardized already."""
+
+    columns: np.ndarray  # one in each row
+    xy: np.ndarray
+    units: Units
+
+    def row_jobs(self, variables: np.ndarray, out: np.ndarray) -> list[Callable[[], object]]:
+        return [partial(np.matmul, self.columns[variables], self.columns.T, out=out)]
+
+
+Design = GramDesign | DenseDesign | SparseDesign | PoolDesign
 
 
 def _centred(values: np.ndarray, weights: np.ndarray, fit_intercept: bool) -> tuple[np.ndarray, np.ndarray]:

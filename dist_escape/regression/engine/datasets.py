@@ -91,7 +91,7 @@ class MomentData(Dataset):
 
     def _design(self, cells: np.ndarray) -> Design | None:
         moments = self._total(cells)
-        return None if moments is None else GramDesign(moments, self.setup.settings.fit_intercept)
+        return None if moments is None else GramDesign(moments, self.setup.settings.standardization)
 
     def _test_errors(
         self, cells: np.ndarray, units: Units, used: np.ndarray, coefficients: np.ndarray
@@ -113,7 +113,7 @@ class MatrixData(Dataset):
         super().__init__(setup, int(np.count_nonzero(weights)), fingerprint)
         self._X, self._origin = X, np.zeros(X.shape[1])
         self._y, self._weights = y, weights
-        if setup.settings.fit_intercept:
+        if setup.settings.standardization.fit_intercept:
             self._move_far_columns_to_zero()
 
     def _move_far_columns_to_zero(self) -> None:
@@ -138,7 +138,7 @@ class MatrixData(Dataset):
         if not weights.any():
             return None
         kind = SparseDesign if sparse.issparse(self._X) else DenseDesign
-        return kind(self._X, self._origin, self._y, weights, self.setup.settings.fit_intercept)
+        return kind(self._X, self._origin, self._y, weights, self.setup.settings.standardization)
 
     def _test_errors(
         self, cells: np.ndarray, units: Units, used: np.ndarray, coefficients: np.ndarray

@@ -24,6 +24,7 @@ BATCH = 32
 _ALL_AT_ONCE = 512
 _KEPT_SHARE = 0.5
 _POOL_GROWTH = 1.5
+_ROUGHNESS = 1e-5  # of a correlation in float32
 _BYTES_PER_ENTRY = 12  # a value and its column
 
 
@@ -41,15 +42,18 @@ class GramCache:
     def __init__(self, design: Design, rho_min: float | None, budget: Budget) -> None:
         self._design, self._rho_min, self._budget = design, rho_min, budget
         self._width = len(design.xy)
-        self._is_sparse = isinstance(design, SparseDesign)
         self._limit = budget.usual
         self._last_used, self._clock = np.zeros(self._width, np.int64), itertools.count(1)
         self._growing = False
-        self._jobs: deque[tuple[Callable[[], None], Future[None]]] = deque()
+        self._jobs: deque[tuple[Callable[[], object], Future[object]]] = deque()
         self._changed = threading.Condition()
         shift = design.shift if isinstance(design, SparseDesign) else np.empty(0)
         short = design.short_columns() if isinstance(design, DenseDesign) else np.empty(0)
-        self._empty = Gram(_no_rows(self._width), shift, _no_rows(self._width), design.xy, short)
+        self._is_sparse = bool(len(shift) or len(short))  # of short columns, only the near entries are kept
+        self._short = short.reshape(self._width, -1)
+        rough = np.ascontiguousarray(self._short.T, np.float32)
+        rows, near = _no_rows(self._width), _no_rows(self._width)
+        self._empty = Gram(rows, shift, near, design.xy, short, rough, np.ones(self._width), 0.0)
         self.snapshot = self._empty
 
     def note_use(self, rows: np.ndarray) -> None:
@@ -58,11 +62,11 @@ class GramCache:
     def with_rows(self, wanted: np.ndarray, scores: np.ndarray) -> Gram:
         """A snapshot that has the rows marked in `wanted`. A batch is filled up by falling `scores`."""
         with self._changed:
-            while (self.snapshot.rows.start[wanted] < 0).any() and self._growing:
+            while absent(self.snapshot)[wanted].any() and self._growing:
                 # Chains tend to lack the same rows at the same time, so those that wait lend a hand.
                 if not self._run_a_job():
                     self._changed.wait()
-            if (self.snapshot.rows.start[wanted] >= 0).all():
+            if not absent(self.snapshot)[wanted].any():
                 return self.snapshot
             self._growing = True
         try:
@@ -79,12 +83,13 @@ class GramCache:
             raise self._too_many(n_wanted, 8 * self._width * n_wanted)
         if self._is_full(gram):
             gram, wanted = self._empty, wanted | self._worth_keeping(gram, n_wanted)
-        absent = gram.rows.start < 0
-        needed, others = np.flatnonzero(wanted & absent), np.flatnonzero(absent & ~wanted)
+        needed, others = np.flatnonzero(wanted & absent(gram)), np.flatnonzero(absent(gram) & ~wanted)
         spare = (self._width if self._width <= _ALL_AT_ONCE else BATCH) - len(needed)
         if spare < len(others):
             others = others[np.argpartition(-scores[others], spare)[:spare]] if spare > 0 else others[:0]
         variables = np.sort(np.concatenate([needed, others]))
+        if self._short.size:
+            return self._with_near_of_short_columns(gram, variables)
         if self._is_sparse:
             return self._with_sparse_rows(gram, variables, n_wanted)
         return self._with_dense_rows(gram, variables)
@@ -95,7 +100,7 @@ class GramCache:
 
     def _worth_keeping(self, gram: Gram, n_wanted: int) -> np.ndarray:
         """The rows used last. They are made again, as running kernels may still read the old pools."""
-        row_bytes = max(_bytes_used(gram), 1) / max(int((gram.rows.start >= 0).sum()), 1)
+        row_bytes = max(_bytes_used(gram), 1) / max(int((~absent(gram)).sum()), 1)
         # A cache that a single point nearly fills would thrash.
         self._limit = min(max(self._limit, 4 * n_wanted * row_bytes), self._budget.most)
         count = max(0, int(_KEPT_SHARE * self._limit / row_bytes) - n_wanted)
@@ -117,6 +122,21 @@ class GramCache:
         owners, columns = np.divmod(at, self._width)
         near = _with_near(gram.near, variables, owners, columns, block[owners, columns])
         return gram._replace(rows=rows, near=near)
+
+    def _with_near_of_short_columns(self, gram: Gram, variables: np.ndarray) -> Gram:
+        assert self._rho_min is not None
+        for first in range(0, len(variables), BATCH):
+            batch = variables[first : first + BATCH]
+            rough = np.abs(gram.rough_rows[:, batch].T @ gram.rough_rows)
+            owners, columns = np.divmod(np.flatnonzero(rough > self._rho_min - _ROUGHNESS), self._width)
+            # Where most pairs are near, all products are quicker than gathering the columns of each.
+            if len(owners) > self._width:
+                values = (self._short[batch] @ self._short.T)[owners, columns]
+            else:
+                values = np.einsum("ij,ij->i", self._short[batch[owners]], self._short[columns])
+            near = np.abs(values) > self._rho_min
+            gram = gram._replace(near=_with_near(gram.near, batch, owners[near], columns[near], values[near]))
+        return gram
 
     def _with_sparse_rows(self, gram: Gram, variables: np.ndarray, n_wanted: int) -> Gram:
         assert isinstance(self._design, SparseDesign)
@@ -140,8 +160,8 @@ class GramCache:
             "(lambda_min_ratio), or give the workers more memory."
         )
 
-    def _share_out(self, jobs: list[Callable[[], None]]) -> None:
-        pending = [(job, Future[None]()) for job in jobs]
+    def _share_out(self, jobs: list[Callable[[], object]]) -> None:
+        pending = [(job, Future[object]()) for job in jobs]
         with self._changed:
             self._jobs.extend(pending)
             self._changed.notify_all()
@@ -164,6 +184,11 @@ class GramCache:
         finally:
             self._changed.acquire()
         return True
+
+
+def absent(gram: Gram) -> np.ndarray:
+    """For each variable, whether the cache has yet to compute its row."""
+    return (gram.near if len(gram.short_columns) else gram.rows).start < 0
 
 
 def _no_rows(height: int) -> SparseRows:

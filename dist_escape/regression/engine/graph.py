@@ -62,10 +62,12 @@ class SurfaceGraph:
         surfaces["gamma-order"] = order = self._gamma_order()
         calls: list[Any] = [(gamma, local.one(g), carried.one(g), order.one(g)) for g, gamma in each]
         surfaces["swap"] = best = self._tasks("swap", stages.swap_from, calls)
+        before = None
         for round_ in range(1, _RESTART_ROUNDS + 1):
-            name = f"restart{round_}"
-            calls = [(gamma, best.one(g), best.some(self._beside(g))) for g, gamma in each]
-            surfaces[name] = best = self._tasks(name, stages.restart, calls)
+            name, around = f"restart{round_}", [[g, *self._beside(g)] for g, _ in each]
+            calls = [(gamma, plain.one(g), best.some(around[g]), before.some(around[g]) if before else []) for g, gamma in each]
+            before, best = best, self._tasks(name, stages.restart, calls)
+            surfaces[name] = best
         return surfaces
 
     def test_errors(self, surface: Blocks[Solutions]) -> Blocks[Tested]:

@@ -29,13 +29,19 @@ class Solutions:
     def __len__(self) -> int:
         return len(self.points)
 
-    def take(self, places: np.ndarray) -> "Solutions":
+    def take(self, places: np.ndarray | slice) -> "Solutions":
         return Solutions(self.beta[places], self.points[places])
 
     def credited_to(self, source: str) -> "Solutions":
         points = self.points.copy()
         points["source"] = SOURCE_CODES[source]
         return replace(self, points=points)
+
+    def with_points(self, places: np.ndarray, others: "Solutions", rows: np.ndarray | None = None) -> "Solutions":
+        """With these `rows` of `others`, or all of them, at `places`."""
+        chosen = np.arange(len(self))
+        chosen[places] = len(self) + (np.arange(len(others)) if rows is None else rows)
+        return stacked([self, others]).take(chosen)
 
     def improved_by(self, rivals: "Solutions", places: np.ndarray | None = None) -> "Solutions":
         """The lower of the two at each point. `rivals` are for the distinct `places`, or for all."""
@@ -44,9 +50,7 @@ class Solutions:
         wins = np.flatnonzero(gain > TIE)
         if not len(wins):
             return self
-        chosen = np.arange(len(self))
-        chosen[places[wins]] = len(self) + wins
-        best = stacked([self, rivals]).take(chosen)
+        best = self.with_points(places[wins], rivals, wins)
         same = places[gain <= _SAME_MINIMUM]
         best.points["source"][same] = self.points["source"][same]
         return best

@@ -1,7 +1,6 @@
 """What each task computes: a column of the surface, that is all lambdas at one gamma, or a band of rows."""
 
 import numpy as np
-from scipy import sparse
 
 from dist_escape.regression.engine.solutions import Solutions, stacked
 from dist_escape.regression.engine.solver import Solver
@@ -10,26 +9,32 @@ from dist_escape.regression.kernels.path import SCALE_SELECTED, SWAP
 _EVERY_SEARCH = SCALE_SELECTED | SWAP
 # A restart that ends further above the best than this share is seldom searched down below it.
 _WORTH_A_SEARCH = 0.02
-_SAME_COEFFICIENTS = 1e-4
+# Where the objective is nearly convex, restarts pay only if the other searches have gained this share.
+_CLEAR_GAIN = 0.002
+# Two fits whose objectives, or whose errors, agree this closely are the same.
+_DIGITS = 11
+_SAME = 10.0**-_DIGITS
 
 
-def chain(solver: Solver, lambdas: np.ndarray, gamma: float, searches: int) -> Solutions:
+def chain(
+    solver: Solver, lambdas: np.ndarray, gamma: float, searches: int, start: Solutions | None = None
+) -> Solutions:
     """Walk down lambda, each point from the one before: surface A without searches, and B with them."""
-    return solver.solve(lambdas, gamma, solver.null_fit, searches).credited_to("B" if searches else "A")
+    return solver.solve(lambdas, gamma, start or solver.null_fit, searches).credited_to("B" if searches else "A")
 
 
 def escape_from(
     solver: Solver, lambdas: np.ndarray, gamma: float, searches: int, plain: Solutions
 ) -> Solutions:
     """Surface C: search from each point of A."""
-    return plain.improved_by(solver.solve(lambdas, gamma, plain.beta, searches).credited_to("C"))
+    return plain.improved_by(solver.solve(lambdas, gamma, plain, searches).credited_to("C"))
 
 
 def gamma_order(
     solver: Solver, lambdas: np.ndarray, gammas: np.ndarray, rows: np.ndarray, lasso: Solutions
 ) -> Solutions:
     """Plain descent in the other order: at each of these lambdas, from the lasso down gamma."""
-    fits = solver.solve(np.repeat(lambdas[rows], len(gammas)), np.tile(gammas, len(rows)), lasso.beta[rows])
+    fits = solver.solve(np.repeat(lambdas[rows], len(gammas)), np.tile(gammas, len(rows)), lasso.take(rows))
     return fits.credited_to("gamma-order")
 
 
@@ -43,30 +48,52 @@ def swap_from(solver: Solver, lambdas: np.ndarray, gamma: float, *surfaces: Solu
     best = surfaces[0]
     for surface in surfaces[1:]:
         best = best.improved_by(surface)
-    return best.improved_by(solver.solve(lambdas, gamma, best.beta, _EVERY_SEARCH).credited_to("swap"))
+    return best.improved_by(solver.solve(lambdas, gamma, best, _EVERY_SEARCH).credited_to("swap"))
 
 
 def restart(
-    solver: Solver, lambdas: np.ndarray, gamma: float, own: Solutions, beside: list[Solutions]
+    solver: Solver, lambdas: np.ndarray, gamma: float, plain: Solutions, columns: list[Solutions], before: list[Solutions]
 ) -> Solutions:
-    """Start each point afresh from its neighbours in lambda and in gamma, and keep what ends lower."""
-    if gamma == np.inf:
+    """Start each point afresh from its neighbours in lambda and in gamma, and keep what ends lower.
+
+    `columns` are this one and those beside it. `before` are the same a round earlier, whose points have been tried.
+    """
+    own, count = columns[0], len(lambdas)
+    has_gained = np.mean(plain.objective - own.objective) > _CLEAR_GAIN * np.mean(plain.objective)
+    if gamma > solver.nearly_convex_gamma and not has_gained:
         return own
-    points = np.arange(len(lambdas))
-    starts = [(points[1:], own.beta[:-1]), (points[:-1], own.beta[1:])]
-    best = own
-    for targets, beta in starts + [(points, column.beta) for column in beside]:
-        if len(targets):
-            rivals = solver.solve(lambdas[targets], gamma, beta)
-            close = rivals.objective < (1 + _WORTH_A_SEARCH) * best.objective[targets]
-            known = _same(rivals.beta, own.beta[targets]) | _same(rivals.beta, best.beta[targets])
-            new = np.flatnonzero(close & ~known)
-            if len(new):
-                rivals = solver.solve(lambdas[targets[new]], gamma, rivals.beta[new], _EVERY_SEARCH)
-                best = best.improved_by(rivals.credited_to("restart"), targets[new])
-    return best
+    neighbours, points = stacked(columns), np.arange(count)
+    sources = np.concatenate([points[:-1], points[1:], np.arange(count, len(neighbours))])
+    targets = np.concatenate([points[1:], points[:-1], np.tile(points, len(columns) - 1)])
+    differs = np.abs(neighbours.points["unexplained"][sources] - own.points["unexplained"][targets]) > _SAME
+    if before:
+        differs &= (neighbours.objective < np.concatenate([each.objective for each in before]) - _SAME)[sources]
+    if not differs.any():
+        return own
+    targets, pool = targets[differs], solver.pool_for(neighbours)
+    rivals = (pool or solver).solve(lambdas[targets], gamma, neighbours.take(sources[differs]))
+    new = _new_minima(rivals.objective, targets, own.objective)
+    if not len(new):
+        return own
+    targets = targets[new]
+    rivals = (pool or solver).solve(lambdas[targets], gamma, rivals.take(new), _EVERY_SEARCH)
+    order = np.lexsort((rivals.objective.round(_DIGITS), targets))
+    places, firsts = np.unique(targets[order], return_index=True)
+    rivals = rivals.take(order[firsts])
+    if pool:
+        if not len(wins := np.flatnonzero(rivals.objective < own.objective[places] - _SAME)):
+            return own
+        places = places[wins]
+        rivals = solver.solve(lambdas[places], gamma, rivals.take(wins), _EVERY_SEARCH)
+    return own.improved_by(rivals.credited_to("restart"), places)
 
 
-def _same(beta: sparse.csr_array, other: sparse.csr_array) -> np.ndarray:
-    """Which rows are the same minimum."""
-    return abs(beta - other).sum(axis=1) < _SAME_COEFFICIENTS
+def _new_minima(objectives: np.ndarray, targets: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Which of the descents are worth a search: each distinct minimum once, if it is close to the lowest."""
+    lowest = known.copy()
+    np.minimum.at(lowest, targets, objectives)
+    order = np.lexsort((objectives, targets))
+    objectives, targets = objectives[order], targets[order]
+    repeats = np.append(False, (np.diff(targets) == 0) & (np.diff(objectives) < _SAME))
+    is_close = objectives < (1 + _WORTH_A_SEARCH) * lowest[targets]
+    return order[is_close & ~repeats & (np.abs(objectives - known[targets]) > _SAME)]

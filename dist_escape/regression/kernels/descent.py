@@ -6,7 +6,7 @@ import numpy as np
 
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
-from dist_escape.regression.kernels.penalty import VECTORIZE, is_stationary, knee, threshold
+from dist_escape.regression.kernels.penalty import VECTORIZE, Penalty, descent_step, is_stationary, piece
 from dist_escape.regression.kernels.support import solve_on_support
 from dist_escape.regression.kernels.vectors import largest, subtract_multiple
 
@@ -21,7 +21,7 @@ class GridPoint(NamedTuple):
     """The problem at one (lambda, gamma), and the current solution, which kernels change in place."""
 
     lams: np.ndarray  # lambda times each penalty factor
-    gamma: float
+    penalty: Penalty
     tol: float
     max_sweeps: int
     beta: np.ndarray
@@ -32,9 +32,9 @@ class GridPoint(NamedTuple):
 @kernel
 def descend(gram: Gram, point: GridPoint) -> bool:
     """Go on to a stationary point, or to the limit of sweeps. False if rows of G are lacking."""
-    lams, gamma, tol, sweeps_left, beta, neg_grad, wanted = point
+    lams, penalty, tol, sweeps_left, beta, neg_grad, wanted = point
     scores = np.empty(len(beta))
-    while sweeps_left > 0 and not is_stationary(beta, neg_grad, lams, gamma, tol):
+    while sweeps_left > 0 and not is_stationary(penalty, lams, beta, neg_grad, tol):
         active = 0
         for j in range(len(beta)):
             active += beta[j] != 0.0
@@ -45,40 +45,42 @@ def descend(gram: Gram, point: GridPoint) -> bool:
         members = largest(scores, 0.0, active + max(active, _LEAST_ROOM))
         work = restrict(gram, members, lams, beta, neg_grad)
         # The margin covers the rounding by which the recomputed gradient will differ.
-        sweeps = solve_working_set(work, gamma, 0.5 * tol, sweeps_left, wanted)
+        sweeps = solve_working_set(work, penalty, 0.5 * tol, sweeps_left, wanted)
         if sweeps == 0:
             return False
         sweeps_left -= sweeps
-        write_back(gram, work, beta, neg_grad)
+        write_back(gram, work, lams, beta, neg_grad)
     return True
 
 
 @kernel
-def solve_working_set(work: WorkingSet, gamma: float, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
+def solve_working_set(work: WorkingSet, penalty: Penalty, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
     """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking."""
     calm = 0
     for sweep in range(1, max_sweeps + 1):
-        moved, crossed, lacking = _sweep(work, gamma, wanted)
+        moved, crossed, lacking = _sweep(work, penalty, wanted)
         if lacking:
             return 0
-        if is_stationary(work.beta, work.neg_grad, work.lams, gamma, tol):
+        if is_stationary(penalty, work.lams, work.beta, work.neg_grad, tol):
             return sweep
         calm = 0 if crossed else calm + 1
         # A solve costs about this many sweeps, so neither way of finishing wastes more than the other.
         if calm >= 2 + moved // 16:
-            solve_on_support(work, gamma)
+            solve_on_support(work, penalty)
             calm = 0
     return max_sweeps
 
 
-@kernel(fastmath=VECTORIZE)
-def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, bool, bool]:
+@kernel(fastmath=VECTORIZE, _nrt=False)
+def _sweep(work: WorkingSet, penalty: Penalty, wanted: np.ndarray) -> tuple[int, bool, bool]:
     """Minimize over each member in turn. How many moved; did any change region; did any lack its row?"""
-    members, gram, _, lams, beta, neg_grad = work
+    members, gram, curvatures, _, lams, beta, neg_grad = work
     moved, crossed, lacking = 0, False, False
     for i in range(len(members)):
         old = beta[i]
-        new = threshold(old + neg_grad[i], lams[i], gamma)
+        if old == 0.0 and abs(neg_grad[i]) <= lams[i]:
+            continue
+        new = descent_step(penalty, lams[i], curvatures[i] * old + neg_grad[i], curvatures[i], old)
         if new == old:
             continue
         if old == 0.0:
@@ -88,7 +90,6 @@ def _sweep(work: WorkingSet, gamma: float, wanted: np.ndarray) -> tuple[int, boo
         else:
             beta[i] = new
             subtract_multiple(neg_grad, new - old, gram, i * len(beta))
-            bend = knee(lams[i], gamma)
             moved += 1
-            crossed |= (old * new <= 0.0) | ((abs(old) < bend) != (abs(new) < bend))
+            crossed |= (old * new <= 0.0) | (piece(penalty, lams[i], old) != piece(penalty, lams[i], new))
     return moved, crossed, lacking

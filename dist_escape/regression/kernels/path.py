@@ -7,7 +7,7 @@ import numpy as np
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import GridPoint, descend
 from dist_escape.regression.kernels.gram import Gram, SparseRows, can_move, has_rows, refresh_gradient
-from dist_escape.regression.kernels.penalty import TIE, explained, objective, stationarity_error
+from dist_escape.regression.kernels.penalty import TIE, explained, objective, stationarity_error, with_knots
 from dist_escape.regression.kernels.searches.scaling import scale_all, scale_selected
 from dist_escape.regression.kernels.searches.swap import swap
 from dist_escape.regression.kernels.vectors import assign, support, zeros
@@ -26,6 +26,7 @@ class PathPlan(NamedTuple):
     gammas: np.ndarray
     starts: SparseRows
     penalty_factors: np.ndarray
+    onset: float  # of the penalty
     searches: int
     tol: float
     max_sweeps: int
@@ -67,23 +68,24 @@ def solve_path(
                 restart_point[j] = 0.0
             for at in range(plan.starts.start[p], plan.starts.stop[p]):
                 restart_point[plan.starts.columns[at]] = plan.starts.values[at]
+        for j in range(len(lams)):
+            lams[j] = plan.lambdas[p] * plan.penalty_factors[j]
         if restarts or p == first:
             assign(beta, restart_point)
             if not can_move(gram, support(beta), wanted):
                 return p, True
-            refresh_gradient(gram, beta, neg_grad)
-        for j in range(len(lams)):
-            lams[j] = plan.lambdas[p] * plan.penalty_factors[j]
-        point = GridPoint(lams, plan.gammas[p], plan.tol, plan.max_sweeps, beta, neg_grad, wanted)
+            refresh_gradient(gram, lams, beta, neg_grad)
+        penalty = with_knots(plan.onset, plan.gammas[p])
+        point = GridPoint(lams, penalty, plan.tol, plan.max_sweeps, beta, neg_grad, wanted)
         # The lasso is convex, and has nothing to escape from.
-        searches = plan.searches if point.gamma < np.inf and plan.lambdas[p] > 0.0 else 0
+        searches = plan.searches if penalty.gamma < np.inf and plan.lambdas[p] > 0.0 else 0
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
             if not descend(gram, point):
                 return p, True
             assign(restart_point, beta)
-            value = objective(beta, neg_grad, gram.xy, lams, point.gamma)
+            value = objective(penalty, lams, beta, neg_grad, gram.xy)
             output.objective[p] = value
-            output.error[p] = stationarity_error(beta, neg_grad, lams, point.gamma)
+            output.error[p] = stationarity_error(penalty, lams, beta, neg_grad)
             if output.error[p] > plan.tol or rounds_left == 0:
                 break
             # Which variables are near the active ones is known only from their cached rows.
@@ -102,7 +104,7 @@ def solve_path(
                         had_rows = swap(gram, point, least_gain)
                     if not had_rows:
                         return p, True
-                    gained = objective(beta, neg_grad, gram.xy, lams, point.gamma) < value - 0.5 * least_gain
+                    gained = objective(penalty, lams, beta, neg_grad, gram.xy) < value - 0.5 * least_gain
             if not gained:
                 break
             assign(restart_point, beta)
@@ -110,6 +112,7 @@ def solve_path(
         output.beta.start[p] = filled
         for j in support(beta):
             output.beta.columns[filled], output.beta.values[filled] = j, beta[j]
+            output.unexplained[p] -= gram.ridge * beta[j] ** 2
             filled += 1
         output.beta.stop[p] = filled
     return len(plan.lambdas), False

@@ -1,14 +1,16 @@
 """Finish a slow coordinate descent with a linear solve.
 
-While no coefficient changes sign or crosses its knee, L is a quadratic with the Hessian
-G - diag(below the knee) / gamma on the support. The step here stays inside that region.
+While no coefficient changes sign or crosses a knot, L is a quadratic on the support, whose Hessian is G less
+the concavity for those on the concave piece. The step here stays inside that region.
 """
+
+import math
 
 import numpy as np
 
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.gram import WorkingSet
-from dist_escape.regression.kernels.penalty import VECTORIZE, knee
+from dist_escape.regression.kernels.penalty import VECTORIZE, Penalty, knee, piece, slope
 from dist_escape.regression.kernels.vectors import (
     LANES,
     integers,
@@ -24,12 +26,12 @@ _RIDGE = 1e-10
 
 
 @kernel
-def solve_on_support(work: WorkingSet, gamma: float) -> None:
+def solve_on_support(work: WorkingSet, penalty: Penalty) -> None:
     """Move to the minimum of the current region, or towards it as far as the region reaches.
 
     Where the region has no minimum, follow a direction of negative curvature downhill to its edge.
     """
-    _, gram, _, lams, beta, neg_grad = work
+    _, gram, _, _, lams, beta, neg_grad = work
     active = support(beta)
     size, width = len(active), padded(len(active))
     hessian, downhill, offsets = zeros(size * width), zeros(width), integers(size)
@@ -39,16 +41,15 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
         for c in range(i, size):
             hessian[i * width + c] = gram[np.uint64(offsets[i] + active[c])]
         hessian[i * width + i] += _RIDGE
-        downhill[i] = neg_grad[k]
-        if abs(beta[k]) < knee(lams[k], gamma):
-            hessian[i * width + i] -= 1.0 / gamma
-            downhill[i] -= (lams[k] if beta[k] > 0.0 else -lams[k]) - beta[k] / gamma
+        downhill[i] = neg_grad[k] - math.copysign(slope(penalty, lams[k], beta[k]), beta[k])
+        if piece(penalty, lams[k], beta[k]) == 1:
+            hessian[i * width + i] -= penalty.concavity
     step, length = _direction(hessian, downhill, size)
     blocker, edge = -1, 0.0
     for i in range(size):
         k = active[i]
         if step[i] != 0.0 and lams[k] > 0.0:
-            ahead = _edge_ahead(beta[k], step[i], knee(lams[k], gamma))
+            ahead = _edge_ahead(penalty, lams[k], beta[k], step[i])
             if (ahead - beta[k]) / step[i] < length:
                 length, blocker, edge = (ahead - beta[k]) / step[i], k, ahead
     if length == np.inf:
@@ -62,12 +63,10 @@ def solve_on_support(work: WorkingSet, gamma: float) -> None:
 
 
 @kernel
-def _edge_ahead(t: float, step: float, bend: float) -> float:
-    """The first of zero and the knee that t meets when it moves along `step`."""
-    side = 1.0 if t > 0.0 else -1.0
-    if step * side > 0.0:
-        return side * (bend if abs(t) < bend else np.inf)
-    return 0.0 if abs(t) < bend else side * bend
+def _edge_ahead(penalty: Penalty, lam: float, t: float, step: float) -> float:
+    """The end of t's piece that t meets when it moves along `step`."""
+    edges = (0.0, penalty.onset * lam, knee(penalty, lam), np.inf)
+    return math.copysign(edges[piece(penalty, lam, t) + (step * t > 0.0)], t)
 
 
 @kernel(fastmath=VECTORIZE)
@@ -102,10 +101,10 @@ def _direction(matrix: np.ndarray, downhill: np.ndarray, size: int) -> tuple[np.
         for c in range(len(row)):
             total -= row[c] * known[c]
         step[i] = total * inverse[i]
-    slope = 0.0
+    descent = 0.0
     for i in range(size):
-        slope += step[i] * downhill[i]
-    if slope < 0.0:
+        descent += step[i] * downhill[i]
+    if descent < 0.0:
         for i in range(size):
             step[i] = -step[i]
     return step, 1.0 if definite == size else np.inf

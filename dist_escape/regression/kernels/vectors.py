@@ -12,6 +12,7 @@ from dist_escape.regression.kernels.penalty import VECTORIZE
 
 # Loops over a multiple of this many numbers run wholly in vector instructions.
 LANES = 16
+_STRETCH = 64
 
 
 @kernel
@@ -41,9 +42,14 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 @kernel
 def support(beta: np.ndarray) -> np.ndarray:
     found, count = integers(len(beta)), 0
-    for j in range(len(beta)):
-        found[count] = j
-        count += beta[j] != 0.0
+    for first in range(0, len(beta), _STRETCH):
+        stretch, nonzero = beta[first : first + _STRETCH], 0
+        # Counting vectorizes, and on wide data most stretches are empty.
+        for j in range(len(stretch)):
+            nonzero += stretch[j] != 0.0
+        for j in range(len(stretch) if nonzero else 0):
+            found[count] = first + j
+            count += stretch[j] != 0.0
     return found[:count]
 
 
@@ -73,7 +79,7 @@ def largest(scores: np.ndarray, floor: float, limit: int) -> np.ndarray:
     return found[:count]
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, forceinline=True, _nrt=False)
 def dot(vector: np.ndarray, pool: np.ndarray, offset: int) -> float:
     """vector @ pool[offset : offset + len(vector)]."""
     total, first = 0.0, np.uint64(offset)
@@ -82,7 +88,7 @@ def dot(vector: np.ndarray, pool: np.ndarray, offset: int) -> float:
     return total
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, forceinline=True, _nrt=False)
 def subtract_multiple(target: np.ndarray, weight: float, pool: np.ndarray, offset: int) -> None:
     """target -= weight * pool[offset : offset + len(target)]."""
     # Unsigned indices spare the test for negative ones, which would keep the loop scalar.
@@ -104,6 +110,21 @@ def subtract_combination(
             target[i] -= a * pool[p + i] + b * pool[q + i] + c * pool[r + i] + d * pool[s + i]
     for k in range(count - count % 4, count):
         subtract_multiple(target, weights[k], pool, offsets[k])
+
+
+@kernel(fastmath=VECTORIZE)
+def rough_products(vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """vector @ rows, in float32. Their number is a multiple of 4."""
+    width = rows.shape[1]
+    total = np.empty(width, np.float32)
+    for j in range(width):
+        total[j] = 0.0
+    for i in range(0, len(rows), 4):
+        a, b = np.float32(vector[i]), np.float32(vector[i + 1])
+        c, d = np.float32(vector[i + 2]), np.float32(vector[i + 3])
+        for j in range(width if a != 0.0 or b != 0.0 or c != 0.0 or d != 0.0 else 0):
+            total[j] += a * rows[i, j] + b * rows[i + 1, j] + c * rows[i + 2, j] + d * rows[i + 3, j]
+    return total
 
 
 @kernel(inline="always")

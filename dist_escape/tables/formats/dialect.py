@@ -19,6 +19,8 @@ _CANDIDATES = ("::", "\t", ";", ",", "|", " ")
 _LEFTOVER_DELIMITER = re.compile(r"::|[\t;,|]|\d +[-\d]")
 # The parsers take one character, so longer delimiters are replaced with this control character.
 _STAND_IN = "\x1f"
+_TIME_GAP = re.compile(rb"(?<=\d) (?=\d\d?:\d\d)")
+_BARE_SPACE = re.compile(rb"[^\s,;|] ")
 _QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 
 Record = tuple[int, list[str]]  # the 0-based line on which a row starts, and its cells
@@ -125,8 +127,9 @@ def detect_dialect(data: bytes) -> Dialect:
     # Wide tables show their delimiter in a few lines.
     data = data[: after_last_line(data[: 1 << 18]) or None]
     dialects = [Dialect(delimiter) for delimiter in _CANDIDATES if delimiter.encode() in data]
-    # Spaces would divide a table of tabs just as well, and cut its names of several words.
-    if sum(b"\t" in line and b" " not in line for line in data.splitlines()) > data.count(b"\n") / 2:
+    # Spaces would divide a table of tabs just as well, and cut its times and its names of several words.
+    lines = _TIME_GAP.sub(b"", data).splitlines()
+    if sum(_BARE_SPACE.search(line) is None for line in lines) > len(lines) / 2 and len(dialects) > 1:
         dialects = [dialect for dialect in dialects if dialect.delimiter != " "]
     fits = {dialect: fit for dialect in dialects if (fit := _fit(dialect, data))}
     return max(fits, key=fits.__getitem__, default=Dialect(","))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import GridPoint
-from dist_escape.regression.kernels.gram import Gram, can_move, submatrix, subtract_rows
+from dist_escape.regression.kernels.gram import Gram, can_move, refresh_gradient, submatrix, subtract_rows
 from dist_escape.regression.kernels.penalty import TIE
 from dist_escape.regression.kernels.searches.step import Plane, exact_step
 from dist_escape.regression.kernels.vectors import integers, padded, support, zeros
@@ -21,7 +21,7 @@ _ROWS_ASKED_AT_ONCE = 4
 @kernel
 def scale_all(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Take the best step with E_j = all others: each one changes all of beta. False if rows are lacking."""
-    lams, gamma, _, _, beta, neg_grad, _ = point
+    lams, penalty, _, _, beta, neg_grad, _ = point
     active = support(beta)
     order = _knee_order(active, lams, beta)
     # With X beta as the fit: fit'fit and fit'y. Then no product needs G.
@@ -41,9 +41,11 @@ def scale_all(gram: Gram, point: GridPoint, least_gain: float) -> bool:
                     count += 1
         if count == 0:
             continue
-        cx = gram.xy[j] - neg_grad[j] - beta[j]
-        plane = Plane(fit_fit - beta[j] * (2.0 * cx + beta[j]), cx, fit_y - beta[j] * gram.xy[j], gram.xy[j])
-        b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
+        xx = gram.diagonal[j] + gram.ridge
+        cx = gram.xy[j] - neg_grad[j] - xx * beta[j]
+        cc = fit_fit - beta[j] * (2.0 * cx + xx * beta[j])
+        plane = Plane(cc, cx, fit_y - beta[j] * gram.xy[j], gram.xy[j], xx)
+        b, v, gain = exact_step(plane, beta[j], lams[j], penalty, sizes[:count], their_lams[:count])
         if gain > best_gain + TIE:
             best_gain, best_j, best_b, best_v = gain, j, b, v
     if best_j < 0:
@@ -58,7 +60,7 @@ def scale_all(gram: Gram, point: GridPoint, least_gain: float) -> bool:
 @kernel
 def scale_selected(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Take each step that gains, with E_j = the variables near j. False if rows of G are lacking."""
-    lams, gamma, _, _, beta, neg_grad, _ = point
+    lams, penalty, _, _, beta, neg_grad, _ = point
     active = support(beta)
     among, width = submatrix(gram, active), padded(len(active))
     bounds, neighbours, correlations = _active_neighbours(gram, active, _knee_order(active, lams, beta))
@@ -84,9 +86,10 @@ def scale_selected(gram: Gram, point: GridPoint, least_gain: float) -> bool:
             cross = 0.0
             for other in range(i):
                 cross += weights[other] * among[np.uint64(row + chosen[other])]
-            cc += beta[k] * (beta[k] + 2.0 * cross)
-        plane = Plane(cc, cx, c_residual + cc + beta[j] * cx, neg_grad[j] + beta[j] + cx)
-        b, v, gain = exact_step(plane, beta[j], lams[j], gamma, sizes[:count], their_lams[:count])
+            cc += beta[k] * ((gram.diagonal[k] + gram.ridge) * beta[k] + 2.0 * cross)
+        xx = gram.diagonal[j] + gram.ridge
+        plane = Plane(cc, cx, c_residual + cc + beta[j] * cx, neg_grad[j] + xx * beta[j] + cx, xx)
+        b, v, gain = exact_step(plane, beta[j], lams[j], penalty, sizes[:count], their_lams[:count])
         if gain > least_gain:
             lacking += not _take_step(gram, point, scaled[: count + 1], j, b, v)
             moved = True
@@ -106,7 +109,10 @@ def _take_step(gram: Gram, point: GridPoint, variables: np.ndarray, j: int, b: f
         k = variables[i]
         new = b if k == j else v * point.beta[k]
         changes[i], point.beta[k] = new - point.beta[k], new
-    subtract_rows(gram, variables, changes, point.neg_grad)
+    if len(gram.short_columns):
+        refresh_gradient(gram, point.lams, point.beta, point.neg_grad)
+    else:
+        subtract_rows(gram, variables, changes, point.neg_grad)
     return True
 
 

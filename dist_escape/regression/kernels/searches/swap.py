@@ -11,7 +11,7 @@ import numpy as np
 from dist_escape.numerics.jit import kernel
 from dist_escape.regression.kernels.descent import GridPoint, solve_working_set
 from dist_escape.regression.kernels.gram import Gram, WorkingSet, lacks_row, restrict, write_back
-from dist_escape.regression.kernels.penalty import TIE, VECTORIZE, knee, objective
+from dist_escape.regression.kernels.penalty import TIE, VECTORIZE, Penalty, cost, objective, slope
 from dist_escape.regression.kernels.vectors import (
     assign,
     integers,
@@ -47,7 +47,7 @@ class _Tableau(NamedTuple):
 @kernel
 def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     """Make moves for as long as they gain. False if rows of G are lacking."""
-    lams, gamma, _, _, beta, neg_grad, wanted = point
+    lams, penalty, _, _, beta, neg_grad, wanted = point
     members = largest(screening_scores(gram, lams, beta, neg_grad), 0.0, len(support(beta)) + _CANDIDATES)
     if len(members) == 0:
         return True
@@ -55,15 +55,15 @@ def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     width = len(work.beta)
     tableau = _Tableau(np.empty(len(work.gram)), zeros(width), zeros(width))
     for i in range(len(members)):
-        tableau.variance[i] = 1.0
-    trial = WorkingSet(members, work.gram, work.xy, work.lams, zeros(width), zeros(width))
+        tableau.variance[i] = work.curvatures[i]
+    trial = WorkingSet(members, work.gram, work.curvatures, work.xy, work.lams, zeros(width), zeros(width))
     tol = 0.0
     for i in range(len(members)):
         tol = max(tol, _POLISH_TOL_SHARE * work.lams[i])
-    value, moves = objective(work.beta, work.neg_grad, work.xy, work.lams, gamma), 0
+    value, moves = objective(penalty, work.lams, work.beta, work.neg_grad, work.xy), 0
     while moves < _MOST_MOVES:
         _follow_support(work, tableau)
-        costs, partners = _score_moves(work, tableau, gamma)
+        costs, partners = _score_moves(work, tableau, penalty)
         gained = False
         for _ in range(_POLISHED):
             best = 0
@@ -78,9 +78,9 @@ def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
                 if lacks_row(work, added):
                     return False
             _make_move(work, tableau, dropped, added, trial)
-            if solve_working_set(trial, gamma, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
+            if solve_working_set(trial, penalty, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
                 return False
-            polished = objective(trial.beta, trial.neg_grad, work.xy, work.lams, gamma)
+            polished = objective(penalty, work.lams, trial.beta, trial.neg_grad, work.xy)
             if polished < value - least_gain and _differs(work.beta, trial.beta):
                 value, gained = polished, True
                 break
@@ -90,7 +90,7 @@ def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
         assign(work.neg_grad, trial.neg_grad)
         moves += 1
     if moves:
-        write_back(gram, work, beta, neg_grad)
+        write_back(gram, work, lams, beta, neg_grad)
     return True
 
 
@@ -169,15 +169,15 @@ def _pivot_out(tableau: _Tableau, i: int) -> None:
 
 
 @kernel(fastmath=VECTORIZE)
-def _score_moves(work: WorkingSet, tableau: _Tableau, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+def _score_moves(work: WorkingSet, tableau: _Tableau, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
     """For a member of the basis, the cost of its best exit and who then enters (or -1). For others, of entry."""
-    members, _, _, lams, beta, neg_grad = work
+    members, _, _, _, lams, beta, neg_grad = work
     rows, in_basis, variance = tableau
     width = len(beta)
     costs, partners, entry_fee, entries = zeros(width), integers(width), zeros(width), zeros(width)
     for c in range(width):
         may_enter = c < len(members) and beta[c] == 0.0
-        entry_fee[c] = 0.5 * lams[c] * knee(lams[c], gamma) if may_enter else np.inf
+        entry_fee[c] = cost(penalty, lams[c], np.inf) if may_enter else np.inf
         costs[c] = entry_fee[c] - 0.5 * neg_grad[c] ** 2 / variance[c] if variance[c] > _COLLINEAR else np.inf
     for i in range(len(members)):
         if not in_basis[i]:
@@ -191,7 +191,7 @@ def _score_moves(work: WorkingSet, tableau: _Tableau, gamma: float) -> tuple[np.
         for c in range(width):
             if entries[c] < entry - TIE:
                 entry, partners[i] = entries[c], c
-        refund = 0.5 * min(abs(beta[i]), knee(lams[i], gamma)) ** 2 / gamma
+        refund = cost(penalty, lams[i], beta[i]) - abs(beta[i]) * slope(penalty, lams[i], beta[i])
         costs[i] = 0.5 * beta[i] ** 2 * inverse - refund + entry if lams[i] > 0.0 else np.inf
     return costs, partners
 
