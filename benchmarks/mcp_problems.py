@@ -1,5 +1,6 @@
 """The regression problems of the benchmarks, and measures of a solution that use nothing of the package."""
 
+from collections.abc import Callable
 import os
 from pathlib import Path
 
@@ -19,6 +20,27 @@ def m1(seed: int, n: int = 100, d: int = 200) -> tuple[np.ndarray, np.ndarray]:
     true = TRUE_VARIABLES[d > TRUE_VARIABLES]
     signal = np.sqrt((_CORRELATION ** np.abs(true[:, None] - true)).sum())
     return X, X[:, true].sum(axis=1) + signal / _SIGNAL_TO_NOISE * rng.standard_normal(n)
+
+
+def planted(
+    seed: int, n: int, d: int, n_true: int, rho: float, signal_to_noise: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Callable[[np.ndarray], float]]:
+    """corr(x_j, x_k) = rho^|j - k|, with evenly spread coefficients of 1. `signal_to_noise` is a ratio of variances.
+
+    Also the true coefficients, and the function from others to their excess test error over the noise's variance.
+    """
+    rng, truth = np.random.default_rng(seed), np.zeros(d)
+    X, truth[np.arange(n_true) * (d // n_true)] = rng.standard_normal((n, d)), 1
+    for j in range(1, d):
+        X[:, j] = rho * X[:, j - 1] + np.sqrt(1 - rho**2) * X[:, j]
+    covariance = rho ** np.abs(np.arange(d)[:, None] - np.arange(d))
+    variance = truth @ covariance @ truth / signal_to_noise
+    y = X @ truth + variance**0.5 * rng.standard_normal(n)
+    return X, y, truth, lambda coef: float((coef - truth) @ covariance @ (coef - truth) / variance)
+
+
+def f1(coef: np.ndarray, truth: np.ndarray) -> float:
+    return 2 * np.count_nonzero(coef * truth) / (np.count_nonzero(coef) + np.count_nonzero(truth))
 
 
 def real_table(name: str) -> tuple[np.ndarray, np.ndarray] | None:

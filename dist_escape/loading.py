@@ -39,12 +39,12 @@ def _load_factorization(archive: Archive) -> Any:
 
 
 def _load_regression(archive: Archive) -> Any:
-    from dist_escape import MCPRegressor, MCPRegressorCV, MCPSurface
+    from dist_escape import MCPClassifier, MCPClassifierCV, MCPRegressor, MCPRegressorCV, MCPSurface
     from dist_escape.regression.api.stored import SURFACE_KIND, read_surface
 
     if archive.kind == SURFACE_KIND:
         return read_surface(archive, MCPSurface)
-    for estimator in (MCPRegressor, MCPRegressorCV):
+    for estimator in (MCPRegressor, MCPRegressorCV, MCPClassifier, MCPClassifierCV):
         if archive.kind == estimator._KIND:
             return estimator._from_archive(archive)
     raise _unknown(archive)

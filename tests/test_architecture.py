@@ -27,7 +27,7 @@ LAYERS = {
         {"__main__"},
     ],
     "factorization": [{"kernels"}, {"models"}, {"engine"}, {"recipes", "searches", "serving"}, {"api"}],
-    "regression": [{"kernels"}, {"data"}, {"engine"}, {"api"}],
+    "regression": [{"kernels"}, {"losses"}, {"data"}, {"engine"}, {"api"}],
 }
 
 
@@ -70,7 +70,7 @@ def test_there_is_no_import_cycle():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(name for name in NAMES if re.search(r"\.(kernels|models|numerics)\b", name))
+    "name", sorted(name for name in NAMES if re.search(r"\.(kernels|models|losses|numerics)\b", name))
 )
 def test_mathematics_knows_neither_dask_nor_zarr(name):
     reached, waiting = set(), [name]

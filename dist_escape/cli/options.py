@@ -12,6 +12,7 @@ from dist_escape.errors import InputError
 from dist_escape.storage import parameters
 
 Command = Callable[..., Any]
+CLUSTER_FLAGS = ("workers", "memory_limit", "scheduler", "scheduler_file", "wait_for_workers", "wait_timeout")
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
@@ -55,8 +56,7 @@ def cluster_options(command: Command) -> Command:
     )
     @functools.wraps(command)
     def on_cluster(**arguments: Any) -> Any:
-        flags = ("workers", "memory_limit", "scheduler", "scheduler_file", "wait_for_workers", "wait_timeout")
-        with connected(**{flag: arguments.pop(flag) for flag in flags}):
+        with connected(**{flag: arguments.pop(flag) for flag in CLUSTER_FLAGS}):
             return command(**arguments)
 
     return on_cluster

@@ -1,15 +1,27 @@
-"""Commands that use a saved factorization: `evaluate`, `predict`, `recommend` and `similar`."""
+"""Commands that use a saved model: `evaluate`, `predict`, `recommend` and `similar`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from dist_escape.cli.options import cluster_options, emit, json_option, overwrite_option, stacked
+from dist_escape.cli.options import (
+    CLUSTER_FLAGS,
+    NumberList,
+    cluster_options,
+    emit,
+    json_option,
+    overwrite_option,
+    stacked,
+)
 from dist_escape.cli.rating_options import column_options, rating_options, read_ratings, reader_for
+from dist_escape.cli.regression_tables import evaluate_table, predicted_frames, transpose_option
 from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
+from dist_escape.tables.options import ReadOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,17 +39,33 @@ _output_options = stacked(
 
 def load_factorization(path: str) -> Any:
     import dist_escape as de
-    from dist_escape.factorization.api.base import FactorModel
 
-    model = de.load(path)
-    if not isinstance(model, FactorModel):
+    if _is_regression(model := de.load(path)):
         raise InputError(f"That model is a {type(model).__name__}. Give one from `fit` or `tune`.")
+    return model
+
+
+def _is_regression(model: object) -> bool:
+    return not hasattr(model, "recommend")
+
+
+def _load(path: str, regression_flags: Sequence[str]) -> Any:
+    """Any model. Flags that belong to the other kind of model are refused."""
+    import dist_escape as de
+
+    model, context = de.load(path), click.get_current_context()
+    shared = {"out", "overwrite", "as_json", *CLUSTER_FLAGS, *(field.name for field in fields(ReadOptions))}
+    for flag in context.command.params:
+        is_given = context.get_parameter_source(str(flag.name)) is ParameterSource.COMMANDLINE
+        is_own = flag.name in shared or (flag.name in regression_flags) == _is_regression(model)
+        if isinstance(flag, click.Option) and is_given and not is_own:
+            raise InputError(f"{flag.opts[-1]} does not apply to a {type(model).__name__}. Leave it out.")
     return model
 
 
 @click.command()
 @click.argument("model")
-@click.argument("ratings")
+@click.argument("ratings", metavar="TABLE")
 @click.option(
     "-n",
     "--top",
@@ -49,6 +77,8 @@ def load_factorization(path: str) -> Any:
     "--threshold", type=float, help="The least test rating that counts as relevant. Default: all do."
 )
 @_exclude_option
+@click.option("--target", metavar="COLUMN", help="For regression, if it is not named as in the fit.")
+@transpose_option
 @json_option
 @rating_options
 @cluster_options
@@ -58,11 +88,16 @@ def evaluate(
     n: int | None,
     threshold: float | None,
     exclude: str | None,
+    target: str | None,
+    transpose: bool,
     as_json: bool,
     reading: dict[str, Any],
 ) -> None:
-    """Measure a model on other ratings."""
-    loaded = load_factorization(model)
+    """Measure a model on other ratings, or a regression model on another table."""
+    if _is_regression(loaded := _load(model, ("target", "transpose"))):
+        options = ReadOptions(**{field.name: reading[field.name] for field in fields(ReadOptions)})
+        emit(evaluate_table(loaded, ratings, target, options, transpose), as_json)
+        return
     if n is None and not loaded._IS_OF_EVENTS and (exclude or threshold is not None):
         raise InputError("--exclude and --threshold apply to the ranking metrics. Add --top N.")
     test = read_ratings(ratings, reading, loaded)
@@ -79,18 +114,35 @@ def evaluate(
 
 @click.command()
 @click.argument("model")
-@click.argument("pairs")
+@click.argument("pairs", metavar="TABLE")
 @click.option("--std", is_flag=True, help="Bayesian only: add the standard deviation of a new rating.")
+@click.option(
+    "--times", type=NumberList(float), help="Cox only: add the probability of surviving each of these."
+)
+@transpose_option
 @_output_options
 @column_options
-def predict(model: str, pairs: str, std: bool, out: str | None, overwrite: bool, **reading: Any) -> None:
-    """Predict a rating for each (user, item) row of a file."""
+def predict(
+    model: str,
+    pairs: str,
+    std: bool,
+    times: list[float] | None,
+    transpose: bool,
+    out: str | None,
+    overwrite: bool,
+    **reading: Any,
+) -> None:
+    """Predict for each row of a file: the rating of its user and item, or the target of a regression."""
     import pandas as pd
 
     from dist_escape.factorization.serving.uncertainty import rating_std
     from dist_escape.tables.writer import write_table
 
-    loaded = load_factorization(model)
+    if _is_regression(loaded := _load(model, ("times", "transpose"))):
+        write_table(
+            predicted_frames(loaded, pairs, reading["options"], transpose, times), out, overwrite=overwrite
+        )
+        return
     if std and not loaded._fitted.posterior:
         raise InputError("--std needs a model that knows its uncertainty. Fit one with --model bayesian.")
     results = {"prediction": loaded._fitted.predict_ids} | (

@@ -10,7 +10,7 @@ from dist_escape.factorization.api.base import FactorModel
 from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.api.selection import MCPRegressorCV
+from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.reporting import factorization_plots, regression_plots
 from dist_escape.reporting.canvas import Axes
 
@@ -24,16 +24,18 @@ def plot_history(model: FactorModel, ax: "Axes | None" = None) -> Axes:
     return factorization_plots.draw_history(model.history_, ax)
 
 
-def plot_cv(model: CrossValidated | MCPRegressorCV, ax: "Axes | None" = None) -> Axes:
+def plot_cv(model: CrossValidated | AtTheBestPoint, ax: "Axes | None" = None) -> Axes:
     """The error against lambda, for each rank or gamma, with the choice and one standard error around it.
 
-    For an `MCPRegressorCV` that chose by BIC, it is that criterion.
+    For an MC+ estimator that chose by BIC, it is that criterion.
     """
     if isinstance(model, CrossValidated) and _is_fitted(model):
         return factorization_plots.draw_cv(model, ax)
-    if isinstance(model, MCPRegressorCV) and _is_fitted(model):
+    if isinstance(model, AtTheBestPoint) and _is_fitted(model):
         return regression_plots.draw_cv(model, ax)
-    raise _unsuitable("plot_cv", "a fitted MatrixFactorizationCV or MCPRegressorCV", model)
+    raise _unsuitable(
+        "plot_cv", "a fitted CV estimator, such as MatrixFactorizationCV or MCPRegressorCV", model
+    )
 
 
 def plot_paths(model: MCPModel | MCPSurface, gamma: float | None = None, ax: "Axes | None" = None) -> Axes:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.api.selection import MCPRegressorCV
+from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.reporting.canvas import (
     COLOURS,
     GREY,
@@ -38,11 +38,19 @@ def _lambda_axis(ax: Axes, lambdas: np.ndarray) -> None:
     ax.xaxis.set_inverted(True)
 
 
-def draw_cv(model: MCPRegressorCV, ax: "Axes | None") -> Axes:
+def _error_name(model: AtTheBestPoint) -> str:
+    names = {"auc": "1 - AUC", "concordance": "1 - concordance"}
+    return names.get(model.scoring, "mean squared error" if model.family == "gaussian" else "deviance")
+
+
+def draw_cv(model: AtTheBestPoint, ax: "Axes | None") -> Axes:
     surface, (g, k) = model.surface_, model.index_
     by_folds = hasattr(model, "cv_error_")
-    scores = model.cv_error_ if by_folds else np.where(np.isfinite(model.bic_), model.bic_, np.nan)
-    ax = prepared(ax, "lambda", "cross-validated mean squared error" if by_folds else model.criterion.upper())
+    scores = model.cv_error_ if by_folds else model.bic_
+    scores = np.where(np.isfinite(scores) & ~surface.separated, scores, np.nan)
+    ax = prepared(
+        ax, "lambda", f"cross-validated {_error_name(model)}" if by_folds else model.criterion.upper()
+    )
     colours = matplotlib("colors").LinearSegmentedColormap.from_list("", ["#30216b", "#2a8fbd", "#7cc96b"])(
         np.linspace(0, 1, len(scores))
     )
@@ -59,9 +67,12 @@ def draw_cv(model: MCPRegressorCV, ax: "Axes | None") -> Axes:
         band = ax.fill_between(surface.lambdas, low, high, color=COLOURS[1], alpha=0.14, linewidth=0)
         entries.append((band, "± one standard error"))
         # Errors often span orders of magnitude, which would hide the region of the minimum.
-        if scores.max() > 8 * scores.min() > 0:
+        least, most = np.nanmin(scores), np.nanmax(scores)
+        if most > 8 * least > 0:
             ax.set_yscale("log")
-            ax.set_ylim(max(low.min(), scores.min() / 2) / 1.1, max(high.max(), scores.max()) * 1.1)
+            ax.set_ylim(
+                max(np.nanmin(low), least / 2) / 1.1, min(max(np.nanmax(high), most), 1e4 * least) * 1.1
+            )
             plain_log_axis(ax.yaxis, *ax.get_ylim())
     entries.append((mark_choice(ax, surface.lambdas[k], scores[g, k]), "chosen"))
     _lambda_axis(ax, surface.lambdas)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.api.selection import MCPRegressorCV
+from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.reporting.page import Report, Section
 from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
 from dist_escape.reporting.regression_plots import SMALLEST_GAIN, gamma_label
@@ -25,15 +25,27 @@ _SOURCES = {
     "swap": "swapping variables",
     "restart": "restarts from neighbours",
 }
+_CV_SCORES = {
+    "cv_rmse": "CV RMSE",
+    "cv_deviance": "CV deviance",
+    "cv_auc": "CV AUC",
+    "cv_concordance": "CV concordance",
+}
+_FAMILIES = {"gaussian": "", "binomial": " logistic", "poisson": " Poisson", "cox": " Cox"}
+_UNITS = {
+    "binomial": "Coefficients add to the log odds. ",
+    "poisson": "Coefficients add to the logarithm of the expected count. ",
+    "cox": "Coefficients add to the logarithm of the hazard. ",
+}
 _MOST_COEFFICIENTS = 50
 
 
 def surface_report(surface: MCPSurface) -> Report:
     figures = {"gammas": len(surface.gammas), "lambdas": len(surface.lambdas)}
-    settings = {"escape": surface.escape, "tol": surface.tol}
-    sections = [*_views(surface, surface), Section("Settings", table=settings)]
+    settings = {"escape": surface.escape, "ridge": surface.ridge, "tol": surface.tol}
+    sections = [*_views(surface, surface), *_columns(surface), Section("Settings", table=settings)]
     figures["most variables"] = int(surface.n_nonzero.max())
-    return Report("MC+ surface", _data(surface), figures, sections, _convergence(surface))
+    return Report(f"{_title(surface)} surface", _data(surface), figures, sections, _convergence(surface))
 
 
 def estimator_report(model: MCPModel, settings: Section) -> Report:
@@ -41,32 +53,69 @@ def estimator_report(model: MCPModel, settings: Section) -> Report:
     count = int(surface.n_nonzero[point])
     summary = f"{_data(surface)} The model keeps {count:,} of them."
     figures = {"lambda": model.lam_, "gamma": gamma_label(model.gamma_), "variables": count}
-    figures["training R²"] = 1 - surface.unexplained[point]
+    figures |= {"ridge": model.ridge_} if model.ridge_ else {}
+    figures["training R²" if surface.family == "gaussian" else "deviance explained"] = (
+        1 - surface.unexplained[point]
+    )
     warnings, sections = _convergence(surface), [_coefficients(model)]
-    if not surface.converged[point]:
+    if surface.separated[point]:
+        warnings.append(
+            "The model's own point has no minimum. Give a ridge, or use a larger lambda or gamma."
+        )
+    elif not surface.converged[point]:
         warnings.append("The model's own point is one of those that did not converge.")
-    if isinstance(model, MCPRegressorCV):
-        if hasattr(model, "cv_error_"):
-            figures["CV RMSE"] = np.sqrt(model.cv_error_[point])
+    if isinstance(model, AtTheBestPoint):
+        figures |= {_CV_SCORES[name]: value for name, value in model._choice().items()}
         text = f"The star marks {_CRITERIA[model.criterion]}."
         sections.append(Section("Choice of lambda and gamma", text, partial(plot_cv, model)))
         if 0 < point[1] == len(surface.lambdas) - 1:
             warnings.append("The chosen lambda is the smallest of the grid. A longer grid may do better.")
-    sections += [*_views(model, surface), settings]
-    return Report("MC+ regression", summary, figures, sections, warnings)
+    sections += [*_views(model, surface), *_columns(surface), settings]
+    return Report(f"{_title(surface)} regression", summary, figures, sections, warnings)
+
+
+def _title(surface: MCPSurface) -> str:
+    return ("SCAD" if surface.penalty == "scad" else "MC+") + _FAMILIES[surface.family]
 
 
 def _data(surface: MCPSurface) -> str:
     return f"Fitted to {surface.n_samples:,} rows of {surface.coef.shape[2]:,} variables."
 
 
+def _columns(surface: MCPSurface) -> list[Section]:
+    summary, changes = surface._record.summary(), dict[str, list[str]]()
+    for part, wording in {
+        "left_out": "left out: {}",
+        "encoded": "{}",
+        "imputed": "{:,} gaps filled with the mean",
+    }.items():
+        for name, what in summary.get(part, {}).items():
+            changes.setdefault(name, []).append(wording.format(what))
+    text = (
+        f"{summary['rows_skipped']:,} rows had no outcome, and were skipped. "
+        if "rows_skipped" in summary
+        else ""
+    )
+    text += "All columns that are not listed were taken as numbers."
+    table = pd.DataFrame({"column": list(changes), "became": list(map("; ".join, changes.values()))})
+    return [Section("How the table was read", text, table=table if changes else None)] if summary else []
+
+
 def _convergence(surface: MCPSurface) -> list[str]:
-    count = int((~surface.converged).sum())
+    failed, separated = ~surface.converged & ~surface.separated, int(surface.separated.sum())
+    no_minimum = (
+        f"{separated:,} of {failed.size:,} grid points have no minimum, as some rows are fitted perfectly."
+    )
+    warnings, count = (
+        [f"{no_minimum} They show the fit with a small ridge."] if separated else [],
+        int(failed.sum()),
+    )
     if not count:
-        return []
+        return warnings
     return [
+        *warnings,
         f"{count:,} of {surface.converged.size:,} grid points did not converge: the largest stationarity error "
-        f"is {surface.stationarity_error.max():.2g} and tol is {surface.tol:.2g}. Raise max_sweeps."
+        f"is {surface.stationarity_error[failed].max():.2g} and tol is {surface.tol:.2g}. Raise max_sweeps.",
     ]
 
 
@@ -75,15 +124,22 @@ def _coefficients(model: MCPModel) -> Section:
     standardized = model.coef_ * surface.x_norm / (surface.y_norm or 1)
     active = np.flatnonzero(model.coef_)
     top = active[np.argsort(-np.abs(standardized[active]), kind="stable")][:_MOST_COEFFICIENTS]
-    text = f"The intercept is {model.intercept_:.8g}. "
+    text = _UNITS.get(surface.family, "") + f"The intercept is {model.intercept_:.8g}. " * (
+        surface.family != "cox"
+    )
     if not len(active):
         return Section("Coefficients", text + "Every coefficient is zero.")
-    text += "A standardized coefficient is that of the variable and the response on one scale."
+    text += (
+        "Standardized coefficients can be compared with each other, whatever the units of their variables."
+    )
     if len(active) > len(top):
         text += f" These are the {len(top)} largest of {len(active):,}; model.coefficients() gives all."
     names = [surface.feature_names[index] for index in top]
     columns = {"variable": names, "coefficient": model.coef_[top], "standardized": standardized[top]}
     table = pd.DataFrame(columns)
+    if hasattr(model, "selection_frequency_"):
+        table["share of folds"] = [f"{share:.0%}" for share in model.selection_frequency_[top]]
+        text += " The share of the folds that also chose a variable says how firm its selection is."
     return Section("Coefficients", text, table=table)
 
 

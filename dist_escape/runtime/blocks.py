@@ -26,6 +26,7 @@ from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
 
 if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
     from distributed import Client
 
 T = TypeVar("T", covariant=True)
@@ -69,10 +70,14 @@ class Blocks(Generic[T]):
         return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
 
     @staticmethod
-    def of_collection(collection: dask.array.Array | Delayed) -> "Blocks[Any]":
-        """The blocks of a Dask array in C order, or the value of a delayed call."""
-        keys = list(flatten(collection.__dask_keys__()))
-        name, graph = _unique("input"), dict(collection.dask.cull(set(keys)))
+    def of_collection(collection: "dask.array.Array | DataFrame | Delayed") -> "Blocks[Any]":
+        """The blocks of a Dask array in C order, the partitions of a Dask frame, or the value of a delayed call."""
+        optimized = collection.optimize() if hasattr(collection, "optimize") else None
+        keys = list(flatten((collection if optimized is None else optimized).__dask_keys__()))
+        name, graph = (
+            _unique("input"),
+            dict(collection.dask.cull(set(keys)) if optimized is None else optimized.dask),
+        )
         graph.update({(name, i): Task((name, i), _unchanged, TaskRef(key)) for i, key in enumerate(keys)})
         return Blocks(name, len(keys), graph)
 

@@ -20,6 +20,8 @@ _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n")
 _NUMBER = re.compile(
     r"[-+\u2212]?((\d+|\d{1,3}([.,'\u00a0\u202f\u2019]\d{3})+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
 )
+_INFINITY = ("inf", "infinity")
+_MOST_CODES, _MOST_SLIPS = 20, 3
 _GAPS = " '\u00a0\u202f\u2019"
 # 1,234 is either a little above one or above a thousand.
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -35,6 +37,15 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def is_nearly_numbers(cells: Sequence[str]) -> bool:
+    """Whether these cells, none of them missing, are measurements with a few slips, and not codes or levels."""
+    distinct = set(cells)
+    slips = {cell for cell in distinct if not (is_number(cell) or cell.lower().lstrip("+-") in _INFINITY)}
+    numbers = distinct - slips
+    is_measured = len(numbers) > _MOST_CODES or not all(map(str.isdecimal, numbers))
+    return not slips or (is_measured and len(slips) <= min(_MOST_SLIPS, len(numbers) / 3))
 
 
 def is_text(cells: pa.Array) -> bool:

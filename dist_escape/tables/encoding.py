@@ -2,54 +2,75 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
-from scipy import sparse
 
 from dist_escape.errors import InputError
 from dist_escape.storage.schema import Schema
-from dist_escape.tables.cells import as_text, is_missing
+from dist_escape.tables.survey import Survey, days, entries, holds_plain_numbers, numbers, plain_numbers
 from dist_escape.tables.table import listed, shown
 
-_SEPARATORS = "|;,"
-_ISO_DATE = r"\d{4}-\d\d-\d\d([ T].*)?"
-_STORED = Schema("name kind levels separator")
+_STORED = Schema("name kind levels separator date_format")
+_WORDS = {
+    "category": "category of {} levels",
+    "list": "list of {} levels",
+    "flag": "yes/no",
+    "unused": "left out",
+}
 
 
 @dataclass(frozen=True)
 class ColumnCode:
-    """How one column becomes numbers. A "number" or a "date" gives one, which is NaN where the cell is missing.
+    """How one column becomes numbers.
 
-    A "category" or a "list" gives a 0 or a 1 for each of its `levels`. An "unused" column gives none.
+    A "number" or a "date" gives one, which is NaN where the cell is missing. So does a "flag", which is 0 for its
+    first level and 1 for its second. A "category" or a "list" gives a 0 or a 1 for each of its `levels`.
+    An "unused" column gives zeros, and need not be there.
     """
 
     name: str
     kind: str
     levels: Sequence[str] = ()
     separator: str | None = None  # between the entries of a list that is written as text
+    date_format: str | None = None
+
+    @staticmethod
+    def of(found: Survey, least_count: int, most_levels: int) -> "ColumnCode":
+        """A level gets a column if it has `least_count` rows and is among the `most_levels` commonest."""
+        if len(found.date_formats) > 1:
+            raise InputError(
+                f"In the dates of the column {shown(found.name)}, the day or the month may come first. "
+                "Write them like 2024-01-31."
+            )
+        if found.kind in ("number", "date"):
+            return ColumnCode(found.name, found.kind, date_format=next(iter(found.date_formats), None))
+        common = sorted((-count, level) for level, count in found.counts.items() if count >= least_count)
+        levels = sorted(level for _, level in common[:most_levels])
+        kind = "unused" if not levels else "list" if found.is_list else "category"
+        return ColumnCode(found.name, kind, levels, found.separator)
 
     @property
     def names(self) -> list[str]:
-        return (
-            [self.name]
-            if self.kind in ("number", "date")
-            else [f"{self.name}={level}" for level in self.levels]
-        )
+        levels = self.levels[1:] if self.kind == "flag" else self.levels
+        return [f"{self.name}={level}" for level in levels] or [self.name]
 
-    def encode(self, cells: pd.Series) -> np.ndarray | sparse.csr_array:
+    @property
+    def description(self) -> str:
+        return _WORDS.get(self.kind, self.kind).format(len(self.levels))
+
+    def encode(self, cells: pd.Series) -> np.ndarray:
+        """A column for each of `names`. A level that was not seen before counts as a missing cell."""
         if self.kind == "number":
-            return _numbers(cells, self.name)[:, None]
+            return numbers(cells, self.name)[:, None]
         if self.kind == "date":
-            return _days(cells, self.name)[:, None]
-        entries = _entries(cells, self.separator)
-        places = pd.Index(self.levels, dtype=object).get_indexer(entries)
-        rows = entries.index.to_numpy()[places >= 0]
-        return sparse.csr_array(
-            (np.ones(len(rows)), (rows, places[places >= 0])), (len(cells), len(self.levels))
-        )
+            return days(cells, self.name, self.date_format)[:, None]
+        found, marks = entries(cells, self.separator), np.zeros((len(cells), len(self.levels)))
+        places = pd.Index(self.levels, dtype=object).get_indexer(found)
+        marks[found.index.to_numpy()[places >= 0], places[places >= 0]] = 1
+        return np.where(marks.any(axis=1), marks[:, 1], np.nan)[:, None] if self.kind == "flag" else marks
 
 
 @dataclass(frozen=True)
@@ -57,15 +78,8 @@ class Encoding:
     codes: Sequence[ColumnCode]
 
     @staticmethod
-    def of(frame: pd.DataFrame, least_count: int, most_levels: int) -> "Encoding":
-        """A level gets a column if it has `least_count` rows and is among its column's `most_levels` commonest."""
-        if (names := pd.Index(map(str, frame.columns))).has_duplicates:
-            raise InputError(
-                f"The column {shown(names[names.duplicated()][0])} comes more than once. Rename one."
-            )
-        return Encoding(
-            [_code_for(name, frame.iloc[:, k], least_count, most_levels) for k, name in enumerate(names)]
-        )
+    def of(surveys: Sequence[Survey], least_count: int, most_levels: int) -> "Encoding":
+        return Encoding([ColumnCode.of(each, least_count, most_levels) for each in surveys])
 
     @staticmethod
     def read(stored: Sequence[dict[str, Any]]) -> "Encoding":
@@ -80,87 +94,37 @@ class Encoding:
 
     @property
     def names(self) -> list[str]:
-        return [name for code in self.used for name in code.names]
-
-    def blocks(self, frame: pd.DataFrame) -> list[np.ndarray | sparse.csr_array]:
-        """The numbers of each used column. A level that was not seen before gives zeros."""
-        names = list(map(str, frame.columns))
-        if lacking := [code.name for code in self.used if code.name not in names]:
-            raise InputError(
-                f"The table lacks {listed(lacking)}, which the fit had. Its columns are {listed(names)}."
-            )
-        return [code.encode(frame.iloc[:, names.index(code.name)]) for code in self.used]
+        return [name for code in self.codes for name in code.names]
 
     def dense(self, frame: pd.DataFrame) -> np.ndarray:
-        blocks = (each.toarray() if isinstance(each, sparse.sparray) else each for each in self.blocks(frame))
-        return np.hstack([np.empty((len(frame), 0)), *blocks])
+        """A column for each of `names`. It may share its memory with the frame."""
+        position = {str(name): k for k, name in enumerate(frame.columns.tolist())}
+        if lacking := [code.name for code in self.used if code.name not in position]:
+            raise InputError(
+                f"The table lacks {listed(lacking)}, which the fit had. Its columns are {listed(list(position))}."
+            )
+        is_plain, firsts = (
+            holds_plain_numbers(frame),
+            [0, *accumulate(len(code.names) for code in self.codes)],
+        )
+        bulk = {
+            k: position[code.name]
+            for k, code in enumerate(self.codes)
+            if code.kind == "number" and is_plain[position[code.name]]
+        }
+        values = plain_numbers(frame, np.array(list(bulk.values()), int))
+        if len(bulk) == len(self.codes):
+            return values
+        matrix = np.zeros((len(frame), firsts[-1]), order="F")
+        matrix[:, [firsts[k] for k in bulk]] = values
+        for k, code in enumerate(self.codes):
+            if k not in bulk and code.kind != "unused":
+                matrix[:, firsts[k] : firsts[k + 1]] = code.encode(frame.iloc[:, position[code.name]])
+        return matrix
 
     def summary(self) -> dict[str, str]:
         """What became of each column, in words."""
-        words = {"category": "category of {} levels", "list": "list of {} levels", "unused": "left out"}
         described: dict[str, str] = {}
         for code in self.codes:
-            described.setdefault(code.name, words.get(code.kind, code.kind).format(len(code.levels)))
+            described.setdefault(code.name, code.description)
         return described
-
-
-def _code_for(name: str, cells: pd.Series, least_count: int, most_levels: int) -> ColumnCode:
-    present = cells.dropna()
-    if not len(present):
-        return ColumnCode(name, "unused")
-    kind = types.infer_dtype(present)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-        return ColumnCode(name, "number")
-    if kind in ("date", "datetime", "datetime64") or (
-        kind == "string" and present.str.fullmatch(_ISO_DATE).all()
-    ):
-        return ColumnCode(name, "date")
-    entries, separator = _entries(cells, None), None
-    if kind == "string" and pd.to_numeric(entries[entries != "?"], errors="coerce").notna().all():
-        return ColumnCode(name, "number" if len(entries) else "unused")
-    for mark in _SEPARATORS if kind == "string" else ():
-        # A comma is also part of names, so it must show that it joins a few things in many ways.
-        if entries.str.contains(mark, regex=False).any():
-            pieces = _entries(cells, mark)
-            if mark == "|" or pieces.nunique() < entries.nunique():
-                entries, separator = pieces, mark
-                break
-    counts = entries.value_counts().sort_index().sort_values(ascending=False, kind="stable")
-    levels = sorted(counts.index[counts >= least_count][:most_levels])
-    is_list = separator or entries.index.has_duplicates
-    return ColumnCode(name, "unused" if not levels else "list" if is_list else "category", levels, separator)
-
-
-def _entries(cells: pd.Series, separator: str | None) -> pd.Series:
-    """The distinct texts in each cell, under the cell's position."""
-    entries = pd.Series(cells.to_numpy(object)).explode().dropna()
-    entries = pd.Series(as_text(entries).to_pylist(), entries.index, dtype=object)
-    entries = entries.str.split(separator, regex=False).explode() if separator else entries
-    entries = entries.str.strip()
-    entries = entries[entries != ""]
-    return entries[~pd.MultiIndex.from_arrays([entries.index, entries]).duplicated()]
-
-
-def _numbers(cells: pd.Series, name: str) -> np.ndarray:
-    if not types.is_numeric_dtype(cells):
-        numbers = pd.to_numeric(cells := cells.astype(object), errors="coerce")
-        for cell in cells[numbers.isna() & cells.notna()].unique():
-            if not (is_missing(str(cell).strip()) or str(cell).strip() == "?"):
-                raise InputError(
-                    f"The column {shown(name)} held numbers in the fit, but has {shown(cell)}. Correct it."
-                )
-        cells = numbers
-    values = cells.to_numpy(np.float64, na_value=np.nan)
-    if np.isinf(values).any():
-        raise InputError(
-            f"The column {shown(name)} has infinity in row {np.isinf(values).argmax()}. Correct it, or leave it empty."
-        )
-    return values
-
-
-def _days(cells: pd.Series, name: str) -> np.ndarray:
-    """Since 1970."""
-    dates = pd.to_datetime(cells, utc=True, errors="coerce", format="ISO8601")
-    if (wrong := cells[dates.isna() & cells.notna()]).size:
-        raise InputError(f"The column {shown(name)} has {shown(wrong.iloc[0])}. Write dates like 2024-01-31.")
-    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(np.float64, na_value=np.nan)

@@ -22,13 +22,18 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 def date_format(sample: pa.Array) -> str | None:
     """The one format that reads every date in the sample, if just one does."""
+    fitting = fitting_formats(sample)
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def fitting_formats(sample: pa.Array) -> list[str]:
+    """The formats that read every cell as a date."""
     if not is_text(sample):
-        return None
+        return []
     text = with_nulls(sample).drop_null()
     if not len(text) or is_number(text[0].as_py()):
-        return None
-    fitting = [name for name in _formats_of(text) if not _dates(text, name).null_count]
-    return fitting[0] if len(fitting) == 1 else None
+        return []
+    return [name for name in _formats_of(text) if not _dates(text, name).null_count]
 
 
 def to_times(

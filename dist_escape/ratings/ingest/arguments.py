@@ -21,13 +21,14 @@ from dist_escape.ratings.ingest.columns import Request, assign_roles
 from dist_escape.ratings.ingest.frames import FrameTable, with_index_as_columns
 from dist_escape.ratings.ingest.matrices import require_not_transposed, with_rows_for
 from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
-from dist_escape.ratings.ingest.sources import RatingsLike, Source, as_pandas, open_source, stored_ratings
+from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source, stored_ratings
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import Positive
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.storage.location import PathLike
+from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
 from dist_escape.tables.table import Table

@@ -14,9 +14,10 @@ from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable, as_ids
 from dist_escape.ratings.ingest.side_tables import read_side_table
-from dist_escape.ratings.ingest.sources import as_pandas
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.encoding import ColumnCode, Encoding
+from dist_escape.tables.frames import as_pandas
+from dist_escape.tables.survey import survey
 from dist_escape.tables.table import shown
 
 FeaturesLike: TypeAlias = pd.DataFrame | pd.Series | PathLike | None
@@ -43,7 +44,7 @@ def read_features(
     if given is None:
         return None
     if isinstance(given, str | os.PathLike):
-        ids, frame = read_side_table(given, known, storage_options, id_name)
+        ids, frame = read_side_table(given, known, storage_options, id_name, "Correct it, or leave it empty.")
     else:
         has_index = isinstance(given, pd.DataFrame | pd.Series) or dask.is_dask_collection(given)
         frame = as_pandas(given.compute() if dask.is_dask_collection(given) else given)
@@ -77,7 +78,7 @@ class FeatureScale:
     @staticmethod
     def of(frame: pd.DataFrame, role: str) -> "FeatureScale":
         """From the rows that have ratings."""
-        codes = list(Encoding.of(frame, _LEAST_COUNT, _MOST_LEVELS).codes)
+        codes = list(Encoding.of(survey(frame, "|;,"), _LEAST_COUNT, _MOST_LEVELS).codes)
         logger.info(
             "%s features: %s",
             role,
@@ -88,8 +89,8 @@ class FeatureScale:
             if 2 < len(values := values[~np.isnan(values)]) <= _MOST_CODES and not (values % 1).any():
                 codes.append(ColumnCode(code.name, "category", [str(int(value)) for value in values]))
         encoding = Encoding(codes)
-        numbers = np.ma.masked_invalid(encoding.dense(frame))
-        is_number = np.array([not code.levels for code in encoding.used for _ in code.names], bool)
+        numbers = np.ma.masked_invalid(_finite(encoding, frame))
+        is_number = np.array([not code.levels for code in encoding.codes for _ in code.names], bool)
         spreads = numbers.std(axis=0).filled(0)
         return FeatureScale(
             encoding,
@@ -99,7 +100,7 @@ class FeatureScale:
 
     def numbers(self, frame: pd.DataFrame) -> np.ndarray:
         """A missing number counts as the mean."""
-        return np.nan_to_num((self.encoding.dense(frame) - self.centres) / self.scales).clip(
+        return np.nan_to_num((_finite(self.encoding, frame) - self.centres) / self.scales).clip(
             -_FARTHEST, _FARTHEST
         )
 
@@ -110,6 +111,14 @@ class FeatureScale:
             rows = ids.find(table.ids)
             numbers[rows[rows >= 0]] = self.numbers(table.frame[rows >= 0])
         return numbers
+
+
+def _finite(encoding: Encoding, frame: pd.DataFrame) -> np.ndarray:
+    numbers = encoding.dense(frame)
+    for row, column in np.argwhere(np.isinf(numbers))[:1]:
+        name = shown(encoding.names[column])
+        raise InputError(f"The column {name} has infinity in row {row}. Correct it, or leave it empty.")
+    return numbers
 
 
 NO_FEATURES = FeatureScale(Encoding([]), [], [])

@@ -12,7 +12,7 @@ from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable, as_ids, integers_if_plain
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.cells import from_pandas, is_number
-from dist_escape.tables.frames import frame_of
+from dist_escape.tables.frames import FrameReader
 from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import ReadOptions
 from dist_escape.tables.table import listed
@@ -22,7 +22,11 @@ _TITLE_NAMES = ("(item|movie|book|product)?_?(title|label)", "(item|product)?_?n
 
 
 def read_side_table(
-    path: PathLike, known: IdTable, storage_options: dict[str, Any] | None, id_name: str | None = None
+    path: PathLike,
+    known: IdTable,
+    storage_options: dict[str, Any] | None,
+    id_name: str | None = None,
+    remedy: str | None = None,
 ) -> tuple[pa.Array, pd.DataFrame]:
     """The ids, from the column `id_name` or else the first, and the other columns. Rows without an id are left out."""
     options = ReadOptions()
@@ -37,7 +41,7 @@ def read_side_table(
     ):
         tables = open_tables(path, replace(options, header=is_header), storage_options)
     position = tables[0].names.index(id_name) if id_name in tables[0].names else 0
-    frame = frame_of(tables, None, verbatim=[position])
+    frame = FrameReader(tables, verbatim=[position], remedy=remedy).whole()
     if frame.shape[1] < 2:
         raise InputError(
             f"{tables[0].name} has a single column. Give the ids, and at least one column beside them."

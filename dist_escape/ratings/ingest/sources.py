@@ -34,6 +34,7 @@ from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.urls import without_cache
 from dist_escape.tables.files.names import has_table_suffix
+from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, describe, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions, option
 from dist_escape.tables.table import Table
@@ -156,17 +157,6 @@ def _is_whole(member: object) -> bool:
 def _is_instance(source: object, module: str, name: str) -> bool:
     """Whoever holds such an object has imported its module; nobody else should wait for that."""
     return isinstance(source, getattr(sys.modules.get(module), name, ()))
-
-
-def as_pandas(source: Any) -> Any:
-    """The frames and series of other libraries as pandas', and anything else as it is."""
-    if _is_instance(source, "polars", "LazyFrame"):
-        source = source.collect()
-    if _is_instance(source, "polars", "DataFrame") or _is_instance(source, "polars", "Series"):
-        return source.to_pandas()
-    if _is_instance(source, "pyarrow", "Table") or _is_instance(source, "pyarrow", "RecordBatch"):
-        return source.to_pandas()
-    return source
 
 
 def _from_files(paths: list[Any], reading: _SourceOptions) -> Source:

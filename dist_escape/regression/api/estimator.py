@@ -1,40 +1,59 @@
-"""`MCPRegressor`, and what it shares with the cross-validated estimator."""
+"""What all MC+ estimators share: a linear model that is one point of a surface."""
 
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dist_escape.errors import InputError
-from dist_escape.regression.api.options import Options
-from dist_escape.regression.api.prediction import linear_predictions
+from dist_escape.regression.api.options import Options, warn_of_separation
+from dist_escape.regression.api.prediction import NewRows
 from dist_escape.regression.api.result import MCPSurface
+from dist_escape.regression.api.scores import scores
 from dist_escape.regression.api.stored import read_surface, save_surface
-from dist_escape.regression.data.inputs import PenaltyFactors, TableLike, as_data
+from dist_escape.regression.data import outcomes
+from dist_escape.regression.data.batches import RegressionData, RowRules
+from dist_escape.regression.data.checks import require_some_weight
+from dist_escape.regression.data.inputs import TableLike, VectorLike
+from dist_escape.regression.engine.fit import SurfaceFitter
 from dist_escape.regression.engine.grid import grid_down_to
+from dist_escape.regression.engine.newton.in_memory import LikelihoodData
 from dist_escape.storage.archive import Archive
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.parameters import as_json, from_json, without_secrets
 from dist_escape.storage.redaction import RedactingEstimator
 
 
-class MCPModel(RegressorMixin, RedactingEstimator):
-    """A linear model that is one point of a surface."""
+class _SparsePenalty(str):
+    """`SelectFromModel` keeps the nonzero coefficients only if `estimator.penalty == "l1"`. There is no other hook."""
 
+    def __eq__(self, other: object) -> bool:
+        return other in ("l1", str(self))
+
+    __hash__ = str.__hash__
+
+
+class MCPModel(RedactingEstimator):
     _KIND: ClassVar[str]
-    _SAVED_ARRAYS: ClassVar[tuple[str, ...]] = ()
+    _IS_CLASSIFIER: ClassVar[bool] = False
+    _SAVED_ARRAYS: ClassVar[tuple[str, ...]] = ("baseline_hazard",)
+    family: str
+    escape: str | None
 
-    def predict(self, X: TableLike) -> Any:
-        """One prediction a row. For Dask and zarr input the result is a Dask array."""
-        check_is_fitted(self)
-        if hasattr(X, "columns") or np.ndim(X if hasattr(X, "ndim") else np.asarray(X)) == 2:
-            self._match_columns(X, reset=False)
-        return linear_predictions(X, sparse.csr_array(self.coef_[None]), np.asarray(self.intercept_))
+    @property
+    def penalty(self) -> str:
+        given = self.__dict__["penalty"]
+        return _SparsePenalty(given) if isinstance(given, str) and self.__sklearn_is_fitted__() else given
+
+    @penalty.setter
+    def penalty(self, given: str) -> None:
+        self.__dict__["penalty"] = given
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return super().get_params(deep) | {"penalty": self.__dict__["penalty"]}
 
     def coefficients(self) -> pd.Series:
         """The nonzero coefficients by name, the most influential (per standard deviation) first."""
@@ -43,6 +62,63 @@ class MCPModel(RegressorMixin, RedactingEstimator):
         active = active[np.argsort(-np.abs(self.coef_[active]) * self.surface_.x_norm[active], kind="stable")]
         names = [self.surface_.feature_names[j] for j in active]
         return pd.Series(self.coef_[active], names, name="coefficient")
+
+    def describe(self) -> dict[str, Any]:
+        """The size of the data, what became of its columns, and the model's point with its fit."""
+        check_is_fitted(self)
+        surface, point = self.surface_, self.index_
+        facts: dict[str, Any] = {
+            "rows": surface.n_samples,
+            "features": self.n_features_in_,
+            **surface._record.summary(),
+        }
+        facts |= {"family": surface.family, "penalty": surface.penalty}
+        facts |= {"classes": surface._record.labels["y"].tolist()} if self._IS_CLASSIFIER else {}
+        facts |= {
+            "lam": self.lam_,
+            "gamma": self.gamma_,
+            "ridge": self.ridge_,
+            "nonzero": int(surface.n_nonzero[point]),
+        }
+        facts |= {
+            "objective": self.objective_,
+            "source": self.source_,
+            "gain_over_plain_descent": float(surface.gain[point]),
+        }
+        facts["converged"] = bool(surface.converged[point])
+        facts["r2" if surface.family == "gaussian" else "deviance_explained"] = 1 - float(
+            surface.unexplained[point]
+        )
+        return facts | self._choice() | {"intercept": self.intercept_}
+
+    def evaluate(
+        self,
+        X: TableLike,
+        y: VectorLike = None,
+        sample_weight: VectorLike = None,
+        *,
+        offset: VectorLike = None,
+        strata: VectorLike = None,
+    ) -> dict[str, float]:
+        """Scores on these rows. Without `y`, it is the column of X that had this role in the fit.
+
+        Least squares gives "rmse", "mae" and "r2". "poisson" gives the first two, the mean "deviance" and "d2", the
+        share of the deviance that is explained. "binomial" gives those two, "auc" and "accuracy", and "cox" gives
+        "concordance". "n" counts the rows that have an outcome.
+        """
+        rows, family = self._rows(X), self.surface_.family
+        eta = np.asarray(self._linear(rows, offset))
+        given = (
+            dict.fromkeys(("y", "time")[: 1 + (family == "cox")])
+            if y is None
+            else outcomes.by_role(family, y)
+        )
+        given |= {"strata": strata} if strata is not None or "strata" in rows.record.labels else {}
+        given |= {} if sample_weight is None else {"sample_weight": sample_weight}
+        vectors = {role: rows.vector(role, values, len(eta)) for role, values in given.items()}
+        vectors = RowRules(family, None, True).usable_vectors(vectors, 0)[0]
+        require_some_weight(np.count_nonzero(vectors["sample_weight"]))
+        return scores(family, eta, vectors)
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
@@ -61,37 +137,79 @@ class MCPModel(RegressorMixin, RedactingEstimator):
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
         metadata, surface = archive.metadata, read_surface(archive, MCPSurface)
-        parameters = metadata["parameters"].items()
-        model = cls(**{name: from_json(value) for name, value in parameters})
-        model.n_features_in_ = surface.coef.shape[2]
+        model = cls(**{name: from_json(value) for name, value in metadata["parameters"].items()})
+        columns = surface._record.columns or surface.column_names
+        model.n_features_in_ = len(columns) if columns else surface.coef.shape[2]
         if metadata["checks_names"]:
-            model.feature_names_in_ = np.array(surface.column_names, dtype=object)
+            model.feature_names_in_ = np.array(columns, dtype=object)
         for name in set(cls._SAVED_ARRAYS) & set(archive.records):
             setattr(model, f"{name}_", archive.read(name))
         return model._adopt(surface, *metadata["point"])
 
-    def _options(self) -> Options:
-        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+    def _choice(self) -> dict[str, Any]:
+        """What `describe` says of how the point was chosen."""
+        return {}
 
-    def _match_columns(self, X: TableLike, reset: bool) -> None:
+    def _options(self) -> Options:
+        given: dict[str, Any] = {"family": self.family} | self.get_params(deep=False)
+        return Options(**{field.name: given[field.name] for field in fields(Options)})
+
+    def _rows(self, X: TableLike) -> NewRows:
+        check_is_fitted(self)
+        rows = NewRows.of(X, self.surface_._record, self.surface_.column_names)
+        # A category is one column of a frame, and several of an array.
+        if not hasattr(rows.source, "columns") and self.n_features_in_ == len(self.coef_):
+            self._match_columns(X, reset=False)
+        return rows
+
+    def _linear(self, rows: NewRows, offset: VectorLike) -> Any:
+        return rows.linear(sparse.csr_array(self.coef_[None]), np.asarray(self.intercept_), offset)
+
+    def _match_columns(self, X: Any, reset: bool) -> None:
         """Record, or check against the record, the number and names of the columns."""
-        if hasattr(X, "columns") and not isinstance(X, pd.DataFrame):
-            X = pd.DataFrame(columns=list(X.columns))
         try:
-            table = X if hasattr(X, "shape") else np.asarray(X)
-            validate_data(self, table, reset=reset, skip_check_array=True)
+            if (table := X if hasattr(X, "ndim") else np.asarray(X)).ndim == 2:
+                validate_data(self, table, reset=reset, skip_check_array=True)
         except ValueError as error:
             raise InputError(str(error)) from None
 
+    def _forget(self) -> None:
+        for name in self._SAVED_ARRAYS:
+            self.__dict__.pop(f"{name}_", None)
+
+    def _conclude(
+        self, X: TableLike, table: RegressionData, fitter: SurfaceFitter, surface: MCPSurface, *point: int
+    ) -> Self:
+        if columns := table.record.columns or table.rules.names:
+            # As in scikit-learn, numbers are no names.
+            has_names = all(isinstance(name, str) for name in getattr(X, "columns", ()))
+            self.n_features_in_, self.feature_names_in_ = len(columns), np.array(columns, object)
+            if not has_names:
+                del self.feature_names_in_
+        else:
+            self._match_columns(X, reset=True)
+        self._adopt(surface, *point)
+        if surface.family == "cox":
+            self.baseline_hazard_ = np.column_stack(fitter.ask(LikelihoodData.baseline, self.coef_))
+        if surface.separated[point]:
+            warn_of_separation(f"lam={self.lam_:.4g}, gamma={self.gamma_:.7g}")
+        return self
+
     def _adopt(self, surface: MCPSurface, g: int, k: int) -> Self:
         self.surface_, self.index_ = surface, (int(g), int(k))
-        self.gamma_, self.lam_ = float(surface.gammas[g]), float(surface.lambdas[k])
+        self.gamma_, self.lam_, self.ridge_ = (
+            float(surface.gammas[g]),
+            float(surface.lambdas[k]),
+            surface.ridge,
+        )
         self.coef_, self.intercept_ = surface.coef[g, k], float(surface.intercept[g, k])
         self.objective_, self.source_ = float(surface.objective[g, k]), str(surface.source[g, k])
+        if self._IS_CLASSIFIER:
+            self.classes_ = surface._record.labels["y"]
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "surface_")
+        return "surface_" in self.__dict__
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -99,50 +217,28 @@ class MCPModel(RegressorMixin, RedactingEstimator):
         return tags
 
 
-class MCPRegressor(MCPModel):
-    """Linear regression with the MC+ penalty at one `lam` and `gamma`.
+class AtOnePoint(MCPModel):
+    lam: float
+    gamma: float
+    ridge: float
 
-    The point is reached by warm starts down the paper's grid: along lambda, and with "auto" also
-    along gamma. `lam` is in the paper's units, where it is a correlation and 1 selects nothing.
-    The other parameters are those of `mcp_surface`.
-
-    Attributes
-    ----------
-    coef_, intercept_ : On the scale of the data.
-    objective_, source_ : The objective in the paper's units, and what found it.
-    surface_, index_ : The `MCPSurface` that led to the point, and the point's place in it.
-    """
-
-    _KIND = "mcp-regressor"
-
-    def __init__(
+    def fit(
         self,
-        lam: float = 0.05,
-        gamma: float = 3.0,
+        X: TableLike,
+        y: VectorLike,
+        sample_weight: VectorLike = None,
         *,
-        escape: str | None = "auto",
-        rho_min: float = 0.3,
-        tol: float = 1e-9,
-        max_sweeps: int = 10_000,
-        fit_intercept: bool = True,
-        penalty_factors: PenaltyFactors = None,
-        checkpoint: PathLike | None = None,
-        storage_options: dict[str, Any] | None = None,
-    ) -> None:
-        self.lam = lam
-        self.gamma = gamma
-        self.escape = escape
-        self.rho_min = rho_min
-        self.tol = tol
-        self.max_sweeps = max_sweeps
-        self.fit_intercept = fit_intercept
-        self.penalty_factors = penalty_factors
-        self.checkpoint = checkpoint
-        self.storage_options = storage_options
-
-    def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """X and y as for `mcp_surface`."""
-        grid = grid_down_to(self.lam, self.gamma, by_way_of_larger_gammas=self.escape == "auto")
-        surface, _ = self._options().fit(as_data(X, y, sample_weight), grid)
-        self._match_columns(X, reset=True)
-        return self._adopt(surface, len(surface.gammas) - 1, len(surface.lambdas) - 1)
+        offset: VectorLike = None,
+        strata: VectorLike = None,
+    ) -> Self:
+        """The arguments are those of `mcp_surface`."""
+        options = self._options()
+        grid = grid_down_to(
+            self.lam, self.gamma, options.penalty, by_way_of_larger_gammas=self.escape == "auto"
+        )
+        table = options.data(
+            X, y, self._IS_CLASSIFIER, sample_weight=sample_weight, offset=offset, strata=strata
+        )
+        surface, fitter = options.whole_surface(table, grid, self.ridge)
+        self._forget()
+        return self._conclude(X, table, fitter, surface, len(surface.gammas) - 1, len(surface.lambdas) - 1)

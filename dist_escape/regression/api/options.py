@@ -1,7 +1,7 @@
 """The one path from the arguments of `mcp_surface` and of the estimators to a surface."""
 
-from dist_escape.regression.data.designs import Standardization
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,22 +11,31 @@ from sklearn.exceptions import ConvergenceWarning
 from dist_escape.checks import check_choice, check_integer, check_number
 from dist_escape.regression.api.coefficients import Coefficients
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.data.folds import NO_FOLDS, Folds
-from dist_escape.regression.data.inputs import PenaltyFactors, RegressionData, as_penalty_factors
-from dist_escape.regression.engine.fit import SurfaceFit, fit_surface
+from dist_escape.regression.data.batches import RegressionData
+from dist_escape.regression.data.designs import Standardization, Units
+from dist_escape.regression.data.folds import ALL_ROWS, NO_FOLDS, Folds
+from dist_escape.regression.data.inputs import Intake, TableLike, VectorLike
+from dist_escape.regression.data.penalty_factors import PenaltyFactors, as_penalty_factors, by_name
+from dist_escape.regression.engine.fit import INSPECTABLE, SurfaceFitter
 from dist_escape.regression.engine.graph import SEARCHES
-from dist_escape.regression.engine.grid import Grid
-from dist_escape.regression.engine.solutions import SOURCE_NAMES, Solutions, stacked
+from dist_escape.regression.engine.grid import Grid, onset_of
+from dist_escape.regression.engine.newton.solver import RIDGE_IF_SEPARATED
+from dist_escape.regression.engine.solutions import SOURCE_NAMES
 from dist_escape.regression.engine.solver import SolverSettings
+from dist_escape.regression.losses import FAMILIES
 from dist_escape.storage.location import Location, PathLike
+from dist_escape.tables.table import shown
+from dist_escape.warning import warn
 
-_INSPECTABLE = ("A", "B", "C", "gamma-order")
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
 class Options:
     """The arguments that all of them share, as the user gave them."""
 
+    family: str
+    penalty: str
     escape: str | None
     rho_min: float
     tol: float
@@ -36,53 +45,124 @@ class Options:
     checkpoint: PathLike | None
     storage_options: dict[str, Any] | None
 
-    def fit(
-        self, table: RegressionData, grid: Grid, folds: Folds = NO_FOLDS
-    ) -> tuple[MCPSurface, SurfaceFit]:
-        settings = self._settings(table)
-        checkpoint = None if self.checkpoint is None else Location.of(self.checkpoint, self.storage_options)
-        fit = fit_surface(table, grid, settings, self.escape, folds, checkpoint)
-        shape, units = (len(grid.gammas), len(fit.lambdas)), fit.facts.units
+    def data(
+        self, X: TableLike, y: VectorLike, is_classifier: bool = False, **others: VectorLike
+    ) -> RegressionData:
+        family, kept = check_choice("family", self.family, FAMILIES), by_name(self.penalty_factors) or ()
+        table = Intake(family, is_classifier, kept, self.storage_options).data(X, y, **others)
+        if left_out := table.record.left_out:
+            reasons = "; ".join(
+                f"{shown(name)} ({reason})" for name, reason in list(left_out.items())[:_MOST_NAMED]
+            )
+            warn(f"Left out of the fit: {reasons}{' and more' * (len(left_out) > _MOST_NAMED)}.")
+        return table
 
-        def surface_of(solved: Solutions) -> MCPSurface:
-            rows, points = units.coefficients(solved.beta), solved.points.reshape(shape)
+    def fitter(
+        self,
+        table: RegressionData,
+        grid: Grid,
+        ridges: Sequence[object],
+        folds: Folds = NO_FOLDS,
+        by_ranking: bool = False,
+    ) -> SurfaceFitter:
+        checkpoint = None if self.checkpoint is None else Location.of(self.checkpoint, self.storage_options)
+        checked = [check_number("ridge", ridge, least=0) for ridge in ridges]
+        fitter = SurfaceFitter(
+            table, grid, self._settings(table), self.escape, checked, folds, checkpoint, by_ranking
+        )
+        if skipped := fitter.facts.counts.skipped:
+            warn(f"{skipped:,} of {table.shape[0]:,} rows have no outcome, and are skipped.")
+        if self.family == "gaussian" and fitter.lambdas[0] > max(1, 1.01 * fitter.facts.lambda_max):
+            _warn_of_units(fitter.lambdas[0], fitter.facts.units)
+        return fitter
+
+    def whole_surface(
+        self, table: RegressionData, grid: Grid, ridge: float
+    ) -> tuple[MCPSurface, SurfaceFitter]:
+        fitter = self.fitter(table, grid, [ridge])
+        fitter.fit_everything()
+        return self.surface(table, fitter, 0), fitter
+
+    def surface(self, table: RegressionData, fitter: SurfaceFitter, ridge: int) -> MCPSurface:
+        """Of all rows, at this place among the fitter's ridges."""
+        facts, shape, loss = fitter.facts, (len(fitter.gammas), len(fitter.lambdas)), FAMILIES[self.family]
+        record = replace(
+            table.record, fills=facts.means if table.record.encoding else None, n_skipped=facts.counts.skipped
+        )
+
+        def surface_of(name: str) -> MCPSurface:
+            solved = fitter.surface(ridge, name=name if name in fitter.columns(ridge) else "A")
+            rows, points = facts.units.coefficients(solved.beta), solved.points.reshape(shape)
+            intercepts = facts.units.intercepts(rows).reshape(shape) + points["intercept"]
             return MCPSurface(
-                gammas=grid.gammas,
-                lambdas=fit.lambdas,
+                gammas=fitter.gammas,
+                lambdas=fitter.lambdas,
                 coef=Coefficients(rows, (*shape, rows.shape[1])),
-                intercept=units.intercepts(rows).reshape(shape),
-                objective=points["objective"].copy(),
+                intercept=np.zeros(shape) if loss and not loss.has_intercept else intercepts,
+                objective=points["objective"] + facts.saturated_loss,
                 unexplained=points["unexplained"].copy(),
                 stationarity_error=points["error"].copy(),
                 source=SOURCE_NAMES[points["source"]],
-                x_norm=units.x_norm,
-                y_norm=units.y_norm,
-                column_names=table.names,
-                n_samples=fit.facts.n_rows,
+                x_norm=facts.units.x_norm,
+                y_norm=facts.units.y_norm,
+                column_names=table.rules.names,
+                n_samples=facts.counts.used,
                 escape=self.escape,
-                tol=settings.tol,
+                tol=float(self.tol),
                 surfaces={},
+                separated=points["separated"].copy(),
+                family=str(self.family),
+                penalty=str(self.penalty),
+                ridge=fitter.ridges[ridge],
+                null_deviance=facts.null_deviance,
+                _record=record,
             )
 
-        *_, last = fit.stages
-        made = {
-            name: surface_of(stacked(fit.stages[name])) for name in fit.stages.keys() & {*_INSPECTABLE, last}
-        }
-        surface = replace(made[last], surfaces={name: made[name] for name in _INSPECTABLE if name in made})
-        _warn_of_unconverged(surface, ~surface.converged | fit.unconverged_in_folds, self.max_sweeps)
-        return surface, fit
+        behind = INSPECTABLE[: 1 if self.escape is None else None if self.escape == "auto" else 3]
+        surface = replace(surface_of("result"), surfaces={name: surface_of(name) for name in behind})
+        errors, separated = (
+            fitter.field(name, range(ALL_ROWS, fitter.n_folds))[ridge] for name in ("error", "separated")
+        )
+        _warn_of_unconverged(surface, ((errors > self.tol) & ~separated).any(axis=0), self.max_sweeps)
+        fitter.warn_of_gaps()
+        return surface
 
     def _settings(self, table: RegressionData) -> SolverSettings:
         check_choice("escape", self.escape, SEARCHES)
         rho_min = check_number("rho_min", self.rho_min, least=0, below=np.nextafter(1, 2))
         intercept = np.asarray(self.fit_intercept, object).tolist()  # NumPy's booleans count too
+        loss, factors = FAMILIES[self.family], as_penalty_factors(self.penalty_factors, table)
+        # Without an intercept to fit, centring changes no Cox model.
+        is_centred = bool(check_choice("fit_intercept", intercept, (True, False))) or bool(
+            loss and not loss.has_intercept
+        )
         return SolverSettings(
-            as_penalty_factors(self.penalty_factors, table),
-            Standardization(bool(check_choice("fit_intercept", intercept, (True, False))), np.full(table.X.shape[1], 1e-15)), 0.0,
+            loss,
+            np.where(np.isinf(factors), 1.0, factors),
+            Standardization(is_centred, np.where(np.isinf(factors), np.inf, table.resolution)),
+            onset_of(self.penalty),
             rho_min if self.escape in ("selective", "auto") else None,
             check_number("tol", self.tol, above=0),
             check_integer("max_sweeps", self.max_sweeps, 1, 2**62),
         )
+
+
+def _warn_of_units(lam: float, units: Units) -> None:
+    if spread := units.y_norm / units.weight**0.5:
+        warn(
+            f"lambda={lam:g} selects nothing, because lambda is a correlation here. If it comes from glmnet, ncvreg or "
+            f"scikit-learn, divide it by the standard deviation of y, {spread:.6g}, which gives {lam / spread:.6g}."
+        )
+
+
+def warn_of_separation(where: str) -> None:
+    warnings.warn(
+        f"The objective has no minimum at {where}: some variables fit some rows perfectly, and their "
+        f"coefficients would grow without end. The fit with ridge={RIDGE_IF_SEPARATED:g} stands in, and is "
+        "marked in `separated`. Give a ridge above 0, or use a larger lambda or gamma.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
 
 
 def _warn_of_unconverged(surface: MCPSurface, unconverged: np.ndarray, max_sweeps: int) -> None:
@@ -99,5 +179,5 @@ def _warn_of_unconverged(surface: MCPSurface, unconverged: np.ndarray, max_sweep
         f"{unconverged.sum()} of {unconverged.size} points did not converge to tol={surface.tol:g} within "
         f"max_sweeps={max_sweeps}, and are kept as they stand: {'; '.join(runs)}. Raise max_sweeps or tol.",
         ConvergenceWarning,
-        stacklevel=4,
+        stacklevel=5,
     )

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dist_escape.errors import InputError
-from dist_escape.regression.api.prediction import linear_predictions
+from dist_escape.regression.api.prediction import NewRows, response
 from dist_escape.regression.api.stored import SURFACE_KIND, StoredSurface, save_surface
-from dist_escape.regression.data.inputs import TableLike
+from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.storage.location import Location, PathLike
 
 
@@ -20,21 +19,24 @@ class MCPSurface(StoredSurface):
 
     Attributes
     ----------
-    gammas, lambdas : Both decreasing, in the paper's units.
+    family, penalty, ridge : As they were given.
+    gammas, lambdas : Both decreasing, in the units of the objective.
     coef : (n_gamma, n_lambda, d), on the scale of the data. Index it, or pass it to `np.asarray`.
     intercept : On the scale of the data.
-    objective : In the paper's units.
-    unexplained : The residual sum of squares as a share of y's: 1 - R^2.
-    stationarity_error : The largest violation of the stationarity conditions, in the paper's units.
+    objective : In standardized units.
+    unexplained : The deviance as a share of `null_deviance`. For least squares that is 1 - R^2.
+    null_deviance : The mean deviance without any variable.
+    separated : Where the objective has no minimum. These points hold the fit with a ridge of 0.001.
+    stationarity_error : The largest violation of the stationarity conditions, in standardized units.
     source : What found each point: "A", "B", "C", "gamma-order", "swap" or "restart".
     surfaces : The surfaces that this one was chosen from, each an `MCPSurface`: "A" always, "B" and
         "C" with any escape, and "gamma-order" with "auto".
-    x_norm, y_norm : The norms that standardize: `coef * x_norm / y_norm` is in the paper's units.
+    x_norm, y_norm : The norms that standardize: `coef * x_norm / y_norm` is in standardized units.
     """
 
     @cached_property
     def feature_names(self) -> list[str]:
-        """The names of X's columns, or "x0", "x1", ... if it had none."""
+        """The names of the variables, such as "age" and "town=Oslo", or "x0", "x1", ... if it had none."""
         return list(self.column_names or (f"x{j}" for j in range(self.coef.shape[2])))
 
     @property
@@ -43,7 +45,7 @@ class MCPSurface(StoredSurface):
 
     @property
     def converged(self) -> np.ndarray:
-        return self.stationarity_error <= self.tol
+        return (self.stationarity_error <= self.tol) & ~self.separated
 
     @property
     def gain(self) -> np.ndarray:
@@ -51,19 +53,21 @@ class MCPSurface(StoredSurface):
         plain = self.surfaces.get("A", self).objective
         return np.divide(plain - self.objective, plain, out=np.zeros(plain.shape), where=plain > 1e-12)
 
-    def predict(self, X: TableLike) -> Any:
-        """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input."""
-        if self.column_names and hasattr(X, "columns") and tuple(map(str, X.columns)) != self.column_names:
-            raise InputError(
-                "The columns of X are not those of the fit, in that order. Pass X[surface.feature_names]."
-            )
-        return linear_predictions(X, self.coef.sparse, self.intercept)
+    def predict(self, X: TableLike, offset: VectorLike = None) -> Any:
+        """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input.
+
+        They are the mean of y, which is a probability for "binomial", or for "cox" the log of the relative hazard.
+        """
+        rows = NewRows.of(X, self._record, self.column_names)
+        return response(self.family, rows.linear(self.coef.sparse, self.intercept, offset))
 
     def to_frame(self) -> pd.DataFrame:
         """One row per point, without the coefficients."""
         gammas, lambdas = np.meshgrid(self.gammas, self.lambdas, indexing="ij")
         fields = ["objective", "gain", "source", "n_nonzero"]
-        fields += ["intercept", "unexplained", "stationarity_error"]
+        fields += ["intercept", "unexplained", "stationarity_error"] + ["separated"] * (
+            self.family != "gaussian"
+        )
         columns = {"gamma": gammas, "lambda": lambdas} | {name: getattr(self, name) for name in fields}
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
@@ -76,7 +80,8 @@ class MCPSurface(StoredSurface):
     def __repr__(self) -> str:
         n_gamma, n_lambda, d = self.coef.shape
         gain = f", mean gain {self.gain.mean():.2%}" if self.escape and self.surfaces else ""
+        family = f"family={self.family!r}, " * (self.family != "gaussian")
         return (
             f"MCPSurface({n_gamma} gammas x {n_lambda} lambdas, {self.n_samples:,} rows x {d:,} features, "
-            f"escape={self.escape!r}{gain})"
+            f"{family}escape={self.escape!r}{gain})"
         )

@@ -1,4 +1,4 @@
-"""`MCPRegressorCV`: lambda and gamma chosen by cross-validation or by an information criterion."""
+"""Choosing lambda, gamma and the ridge, by cross-validation or by an information criterion."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -6,122 +6,180 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.model_selection import GroupKFold
 
 from dist_escape.checks import Seed, check_choice, check_integer, check_seed
 from dist_escape.errors import InputError
 from dist_escape.regression.api import criteria
 from dist_escape.regression.api.estimator import MCPModel
-from dist_escape.regression.data.folds import NO_FOLDS, Folds, GivenFolds, RandomFolds
-from dist_escape.regression.data.inputs import PenaltyFactors, RegressionData, TableLike, as_data
-from dist_escape.regression.engine.grid import PAPER_LAMBDAS, PAPER_RATIO, surface_grid
-from dist_escape.storage.location import PathLike
+from dist_escape.regression.api.focus import Standing, further_lambdas, worth_searching
+from dist_escape.regression.data.batches import RegressionData
+from dist_escape.regression.data.folds import ALL_ROWS, MOST_FOLDS, NO_FOLDS, Folds, GivenFolds, RandomFolds
+from dist_escape.regression.data.inputs import TableLike, VectorLike
+from dist_escape.regression.engine.fit import SurfaceFitter
+from dist_escape.regression.engine.grid import surface_grid
+from dist_escape.regression.losses import FAMILIES
 
 _BY_FOLDS, _BY_FORMULA = ("best", "1se"), ("bic", "ebic")
-_MOST_FOLDS = 1000
+_MOST_RIDGES = 100
 
 
-class MCPRegressorCV(MCPModel):
-    """MC+ regression at the best point of a surface.
-
-    All folds and columns run in parallel. Each fold is standardized on its own training rows, and
-    all share the grid of the whole data.
-
-    Parameters
-    ----------
-    cv : A number of folds, a scikit-learn splitter, or (train, test) pairs of rows.
-    criterion : "best" for the lowest cross-validated squared error; "1se" for the fewest variables
-        within one standard error of that; "bic", or "ebic" for wide data, which need no folds.
-    random_state : Seeds the folds when `cv` is a number.
-
-    The others are those of `mcp_surface`.
-
-    Attributes
-    ----------
-    lam_, gamma_, index_ : The chosen point, and its place in `surface_`.
-    coef_, intercept_, objective_, source_ : Of that point, fitted to all rows.
-    surface_ : The `MCPSurface` of all rows.
-    cv_error_, cv_standard_error_ : (n_gamma, n_lambda), in the squared units of y. Only with folds.
-    fold_errors_ : (n_folds, n_gamma, n_lambda). Only with folds.
-    bic_ : (n_gamma, n_lambda), infinite where a model is too large to judge. Only without folds.
-    """
-
-    _KIND = "mcp-regressor-cv"
-    _SAVED_ARRAYS = ("cv_error", "cv_standard_error", "fold_errors", "bic")
-
-    def __init__(
-        self,
-        *,
-        lambdas: ArrayLike | None = None,
-        gammas: ArrayLike | None = None,
-        cv: Any = 5,
-        criterion: str = "best",
-        random_state: Seed = 0,
-        escape: str | None = "auto",
-        rho_min: float = 0.3,
-        tol: float = 1e-9,
-        max_sweeps: int = 10_000,
-        n_lambdas: int = PAPER_LAMBDAS,
-        lambda_min_ratio: float = PAPER_RATIO,
-        fit_intercept: bool = True,
-        penalty_factors: PenaltyFactors = None,
-        checkpoint: PathLike | None = None,
-        storage_options: dict[str, Any] | None = None,
-    ) -> None:
-        self.lambdas = lambdas
-        self.gammas = gammas
-        self.cv = cv
-        self.criterion = criterion
-        self.random_state = random_state
-        self.escape = escape
-        self.rho_min = rho_min
-        self.tol = tol
-        self.max_sweeps = max_sweeps
-        self.n_lambdas = n_lambdas
-        self.lambda_min_ratio = lambda_min_ratio
-        self.fit_intercept = fit_intercept
-        self.penalty_factors = penalty_factors
-        self.checkpoint = checkpoint
-        self.storage_options = storage_options
+class AtTheBestPoint(MCPModel):
+    _SAVED_ARRAYS = (
+        *MCPModel._SAVED_ARRAYS,
+        *("cv_error", "cv_standard_error", "fold_errors", "selection_frequency", "bic", "ridge_scores"),
+    )
+    lambdas: ArrayLike | None
+    gammas: ArrayLike | None
+    ridge: ArrayLike
+    cv: Any
+    criterion: str
+    scoring: str
+    random_state: Seed
+    n_lambdas: int
+    lambda_min_ratio: float
 
     def fit(
         self,
         X: TableLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
+        y: VectorLike,
+        sample_weight: VectorLike = None,
         groups: ArrayLike | None = None,
+        *,
+        offset: VectorLike = None,
+        strata: VectorLike = None,
     ) -> Self:
-        """X and y as for `mcp_surface`. `groups` goes to a splitter such as `GroupKFold`."""
-        by_folds = check_choice("criterion", self.criterion, _BY_FOLDS + _BY_FORMULA) in _BY_FOLDS
-        grid = surface_grid(self.lambdas, self.gammas, self.n_lambdas, self.lambda_min_ratio)
-        table = as_data(X, y, sample_weight)
-        splits = self._folds(table, groups) if by_folds else NO_FOLDS
-        surface, outcome = self._options().fit(table, grid, splits)
-        self._match_columns(X, reset=True)
-        for name in self._SAVED_ARRAYS:
-            self.__dict__.pop(f"{name}_", None)
-        if not by_folds:
-            self.bic_ = criteria.information_criterion(surface, extended=self.criterion == "ebic")
-            return self._adopt(surface, *criteria.lowest(self.bic_))
-        folds, mean, error = criteria.cross_validation_curves(outcome.squared_errors, outcome.test_weights)
-        self.fold_errors_, self.cv_error_, self.cv_standard_error_ = folds, mean, error
+        """Rows of one of the `groups` stay in one fold. The other arguments are those of `mcp_surface`."""
+        options, by_folds = (
+            self._options(),
+            check_choice("criterion", self.criterion, _BY_FOLDS + _BY_FORMULA) in _BY_FOLDS,
+        )
+        grid = surface_grid(self.lambdas, self.gammas, self.n_lambdas, self.lambda_min_ratio, options.penalty)
+        ridges, by_ranking = self._ridges(by_folds), self._is_by_ranking()
+        table = options.data(
+            X, y, self._IS_CLASSIFIER, sample_weight=sample_weight, offset=offset, strata=strata
+        )
+        fitter = options.fitter(
+            table, grid, ridges, self._folds(table, groups) if by_folds else NO_FOLDS, by_ranking
+        )
+        if fitter.must_fit_everything:
+            fitter.fit_everything()
+        else:
+            self._explore(fitter, grid.may_continue, options.tol)
+
+        standing = self._standing(fitter)
         if self.criterion == "1se":
-            return self._adopt(surface, *criteria.sparsest_within_one_error(mean, error, surface.n_nonzero))
-        return self._adopt(surface, *criteria.lowest(mean))
+            r, g, k = criteria.sparsest_within_one_error(standing.scores, standing.errors, standing.n_nonzero)
+        else:
+            r, g, k = criteria.lowest(standing.scores)
+        self._forget()
+        self.ridge_scores_ = standing.scores.min(axis=(1, 2))
+        if by_folds:
+            folds, mean, error = self._curves(fitter)
+            self.fold_errors_, self.cv_error_, self.cv_standard_error_ = folds[:, r], mean[r], error[r]
+            chosen = [
+                fitter.columns(r, fold)["result"][g].beta[[k]].indices for fold in range(fitter.n_folds)
+            ]
+            self.selection_frequency_ = np.bincount(np.concatenate(chosen), minlength=table.shape[1]) / len(
+                chosen
+            )
+        else:
+            self.bic_ = standing.scores[r]
+        return self._conclude(X, table, fitter, options.surface(table, fitter, r), g, k)
+
+    def _explore(self, fitter: SurfaceFitter, may_continue: bool, tol: float) -> None:
+        """Descend plainly as far down lambda as pays, and then search where a point could be chosen."""
+        facts = fitter.facts
+        fitter.descend()
+        standing = self._standing(fitter)
+        while may_continue and len(further := further_lambdas(standing, fitter.lambdas, facts, tol)):
+            fitter.descend(further)
+            standing = self._standing(fitter)
+        for r, (scores, errors) in enumerate(zip(standing.scores, standing.errors, strict=True)):
+            grid = fitter.gammas, fitter.lambdas, facts.nearly_convex_gamma
+            if self.escape and (part := worth_searching(scores, errors, *grid, self.criterion == "1se")):
+                fitter.search(r, *part)
+
+    def _standing(self, fitter: SurfaceFitter) -> Standing:
+        unexplained, separated = (
+            fitter.field(name, [ALL_ROWS])[:, 0] for name in ("unexplained", "separated")
+        )
+        columns = (fitter.columns(r)["result"] for r in range(len(fitter.ridges)))
+        sizes, facts = (
+            np.array([[np.diff(each.beta.indptr) for each in surface] for surface in columns]),
+            fitter.facts,
+        )
+        if fitter.n_folds:
+            _, scores, errors = self._curves(fitter)
+        else:
+            shape, null = (
+                (facts.counts.used, len(facts.means)),
+                facts.null_deviance if FAMILIES[self.family] else None,
+            )
+            scores = criteria.information_criterion(unexplained, sizes, shape, null, self.criterion == "ebic")
+            errors = np.zeros(scores.shape)
+        return Standing(np.where(separated & ~separated.all(), np.inf, scores), errors, sizes, unexplained)
+
+    def _curves(self, fitter: SurfaceFitter) -> tuple[np.ndarray, ...]:
+        held_out = fitter.field("held_out", range(fitter.n_folds)).swapaxes(0, 1)
+        return criteria.cross_validation_curves(
+            1 - held_out if self._is_by_ranking() else held_out, fitter.facts.test_weights
+        )
+
+    def _is_by_ranking(self) -> bool:
+        loss = FAMILIES[check_choice("family", self.family, FAMILIES)]
+        choices = ["deviance", *([loss.ranking] if loss and loss.ranking else [])]
+        return bool(
+            check_choice(f"For the {self.family} family, scoring", self.scoring, choices) != "deviance"
+        )
+
+    def _ridges(self, by_folds: bool) -> list[object]:
+        ridges = np.atleast_1d(np.asarray(self.ridge, object))
+        if ridges.ndim != 1 or not 1 <= len(ridges) <= _MOST_RIDGES:
+            raise InputError(
+                f"ridge must be a number, or a list of 1 to {_MOST_RIDGES} numbers, not {self.ridge!r}."
+            )
+        if len(ridges) > 1 and not by_folds:
+            raise InputError(
+                'BIC counts only variables, and so cannot choose a ridge. Give one, or use criterion="best".'
+            )
+        return ridges.tolist()
 
     def _folds(self, table: RegressionData, groups: ArrayLike | None) -> Folds:
-        n = table.X.shape[0]
-        if isinstance(self.cv, str) or not (hasattr(self.cv, "split") or isinstance(self.cv, Iterable)):
-            count = check_integer("cv", self.cv, 2, _MOST_FOLDS)
+        n, cv = table.shape[0], self.cv
+        if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+            count = check_integer("cv", cv, 2, MOST_FOLDS)
             if count > n:
                 raise InputError(
                     f"cv={count} needs at least {count} rows, but n_samples={n}. Use fewer folds."
                 )
-            if groups is not None:
-                raise InputError("A number of folds ignores groups. Pass cv=GroupKFold(...) with them.")
-            return RandomFolds(count, check_seed(self.random_state))
-        if not hasattr(self.cv, "split"):
-            return GivenFolds.of(self.cv, n)
-        return GivenFolds.of(self.cv.split(np.empty((n, 0)), np.asarray(table.y), groups), n)
+            if groups is None:
+                seed = check_seed(self.random_state)
+                # Among the many rows of lazy data, chance alone deals each class evenly enough.
+                if self.family in ("binomial", "cox") and isinstance(table.y, np.ndarray):
+                    return GivenFolds.stratified(table.y, count, seed)
+                return RandomFolds(count, seed)
+            cv = GroupKFold(count)
+        if hasattr(cv, "split"):
+            try:
+                cv = list(
+                    cv.split(np.empty((n, 0)), None if table.y is None else np.asarray(table.y), groups)
+                )
+            except (ValueError, TypeError) as error:
+                raise InputError(f"cv cannot split these rows: {error}") from None
+        listed = cv if hasattr(cv, "__array__") else list(cv)
+        is_labels = len(listed) and np.isscalar(next(iter(listed)))
+        return GivenFolds.of_labels(listed, n) if is_labels else GivenFolds.of(listed, n)
+
+    def _choice(self) -> dict[str, Any]:
+        if not hasattr(self, "cv_error_"):
+            return {}
+        error = float(self.cv_error_[self.index_])
+        return (
+            {"cv_rmse": error**0.5}
+            if self.family == "gaussian"
+            else {f"cv_{self.scoring}": 1 - error if self._is_by_ranking() else error}
+        )
 
     def _saved_parameters(self) -> dict[str, Any]:
         parameters = super()._saved_parameters()

@@ -30,22 +30,11 @@ def require_finite(X: Any, names: Sequence[str] | None, first_row: int = 0) -> N
     else:
         row, column = np.unravel_index(np.isfinite(X).argmin(), X.shape)
         value = X[row, column]
+    remedy = "Fill it in, or fit a frame, whose gaps are imputed." if np.isnan(value) else "Correct it."
     raise InputError(
         f"X has {_spelled(value)} in row {first_row + row}, column {names[column] if names else int(column)!r} "
-        "(counting from 0). Fill in the value or drop the row."
+        f"(counting from 0). {remedy}"
     )
-
-
-def require_usable_rows(y: np.ndarray, weights: np.ndarray, first_row: int = 0) -> None:
-    if not (usable := np.isfinite(y)).all():
-        row = usable.argmin()
-        raise InputError(f"y has {_spelled(y[row])} in row {first_row + row} (counting from 0). Drop it.")
-    if not (usable := np.isfinite(weights) & (weights >= 0)).all():
-        row = usable.argmin()
-        raise InputError(
-            f"sample_weight has {_spelled(weights[row])} in row {first_row + row} (counting from 0). "
-            "Weights must be finite and not negative."
-        )
 
 
 def require_some_weight(count: int | np.integer) -> None:

@@ -1,8 +1,7 @@
 """X and y in the paper's units, without a standardized copy: X'y, and rows of G = X'X on demand."""
 
-from dist_escape.regression.kernels.vectors import LANES
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +9,17 @@ from scipy import sparse
 
 from dist_escape.errors import InputError
 from dist_escape.regression.data.moments import Moments
+from dist_escape.regression.kernels.vectors import LANES
 
 _PANEL_NUMBERS = 2**17  # of X at a time, to stay in the processor's cache
 _PRODUCT_COLUMNS = 1024
 _SHORT, _VERY_WIDE = 256, 5000
-FLOAT64_RESOLUTION = 1e-15
+_FLOAT64_RESOLUTION = 1e-15
+
+
+def resolution_of(epsilons: np.ndarray) -> np.ndarray:
+    """For columns that came in floats of these precisions."""
+    return np.maximum(2.0 * epsilons, _FLOAT64_RESOLUTION)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Units:
     x_norm: np.ndarray
     y_mean: float
     y_norm: float
+    weight: float  # of all rows
 
     @staticmethod
     def of(mean: np.ndarray, squares: np.ndarray, weight: float, resolution: np.ndarray) -> "Units":
@@ -41,8 +47,8 @@ class Units:
             column = "y" if at == len(squares) - 1 else f"Column {at} of X"
             raise InputError(f"{column} has values too large to square. Rescale it.")
         norm = np.sqrt(squares)
-        norm[norm / np.append(resolution, FLOAT64_RESOLUTION) <= np.abs(mean) * np.sqrt(weight)] = 0.0
-        return Units(mean[:-1], norm[:-1], float(mean[-1]), float(norm[-1]))
+        norm[norm / np.append(resolution, _FLOAT64_RESOLUTION) <= np.abs(mean) * np.sqrt(weight)] = 0.0
+        return Units(mean[:-1], norm[:-1], float(mean[-1]), float(norm[-1]), float(weight))
 
     @property
     def x_inverse(self) -> np.ndarray:
@@ -59,6 +65,10 @@ class Units:
 
     def intercepts(self, coefficients: sparse.csr_array) -> np.ndarray:
         return self.y_mean - coefficients @ self.x_mean
+
+    def for_likelihood(self) -> "Units":
+        """Where columns have the variance 1, and y stays as it is."""
+        return replace(self, y_mean=0.0, y_norm=self.weight**0.5)
 
 
 class GramDesign:
@@ -137,7 +147,12 @@ class SparseDesign:
     """A sparse X, centred only in the formulas: G = `stored_rows` - shift shift'."""
 
     def __init__(
-        self, X: sparse.csr_array, origin: np.ndarray, y: np.ndarray, weights: np.ndarray, how: Standardization
+        self,
+        X: sparse.csr_array,
+        origin: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray,
+        how: Standardization,
     ) -> None:
         self._X, self._weights, fit_intercept = X, weights, how.fit_intercept
         d, weight = X.shape[1], weights.sum()

@@ -4,18 +4,22 @@ Rows that play the same part in every fold form a cell. Tall data is summed once
 fold adds up its cells. In k-fold cross-validation the cells are the k test sets.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
 from dist_escape.numerics.hashing import GOLDEN_GAMMA, splitmix64
+from dist_escape.regression.data.batches import Batch
 
 # The fold of the fit to all rows.
 ALL_ROWS = -1
+MOST_FOLDS = 1000
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,25 @@ class GivenFolds:
         members = np.unpackbits(patterns, axis=0, count=len(marks)).astype(bool)
         return GivenFolds(cell_of_row.ravel(), members[::2], members[1::2])
 
+    @staticmethod
+    def of_labels(labels: ArrayLike, n_rows: int) -> "GivenFolds":
+        """From the fold of each row, as in glmnet's `foldid`. As in `PredefinedSplit`, -1 is never tested."""
+        cells, names = pd.factorize(np.asarray(labels), sort=True)
+        if len(cells) != n_rows or (cells < 0).any() or len(names) < 2:
+            raise InputError(
+                f"As a list of labels, cv must put each of the {n_rows:,} rows in one of 2 or more folds."
+            )
+        if len(names) > MOST_FOLDS:
+            raise InputError(f"cv names {len(names):,} folds. Use at most {MOST_FOLDS:,}.")
+        test = np.eye(len(names), dtype=bool)[[name != -1 for name in names.tolist()]]
+        return GivenFolds(cells, ~test, test)
+
+    @staticmethod
+    def stratified(classes: np.ndarray, count: int, seed: int) -> "GivenFolds":
+        """Each class is dealt evenly to the folds."""
+        order = np.lexsort((np.random.default_rng(seed).random(len(classes)), classes))
+        return GivenFolds.of_labels(np.argsort(order) % count, len(classes))
+
     @property
     def count(self) -> int:
         return len(self.train)
@@ -80,6 +103,36 @@ class GivenFolds:
 
 Folds = RandomFolds | GivenFolds
 NO_FOLDS = RandomFolds(0)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block of rows begins, and what it needs to know of the folds."""
+
+    first_row: int
+    folds: Folds
+    first_known: int = 0  # the row that `folds` calls 0
+
+    @property
+    def n_cells(self) -> int:
+        return self.folds.n_cells
+
+    def located(self, batches: Iterable[Batch]) -> Iterator[tuple[int, np.ndarray, Batch]]:
+        """Each batch, after its first row and the cells of its rows."""
+        first = self.first_row
+        for batch in batches:
+            start, size = first - self.first_known, batch.X.shape[0]
+            yield first, self.folds.cells(start, start + size), batch
+            first += size
+
+
+def places_of(folds: Folds, lengths: Sequence[int]) -> Iterator[Place]:
+    for start, stop in pairwise([0, *accumulate(lengths)]):
+        if isinstance(folds, GivenFolds):
+            # Only its own slice, so that not every task carries them all.
+            yield Place(start, replace(folds, cell_of_row=folds.cells(start, stop)), start)
+        else:
+            yield Place(start, folds)
 
 
 def _marks(rows: ArrayLike, n_rows: int) -> np.ndarray:

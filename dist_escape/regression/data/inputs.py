@@ -1,9 +1,7 @@
-"""From what users pass as X, y and weights to arrays: in memory, sparse, or lazy in blocks of whole rows."""
+"""From what users pass as X, y and the rest to `RegressionData`. Values are checked where they are read."""
 
-import re
-import sys
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import dask.array
@@ -11,162 +9,211 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.utils.validation import check_array, column_or_1d
 
+from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
-from dist_escape.regression.data.checks import Matrix, unmasked
-from dist_escape.regression.data.zarr_table import BLOCK_BYTES, ZarrTable, from_zarr
-from dist_escape.regression.data.zarr_witness import with_witnesses
+from dist_escape.regression.data import outcomes
+from dist_escape.regression.data.arrays import as_matrix, as_vector, vectors_in_blocks
+from dist_escape.regression.data.batches import Batch, RegressionData, RowRules
+from dist_escape.regression.data.designs import resolution_of
+from dist_escape.regression.data.gaps import Gaps
+from dist_escape.regression.data.predictors import Predictors, TableSurvey, survey_piece, total_survey
+from dist_escape.regression.data.record import InputRecord
+from dist_escape.regression.data.tables import NamedTable, as_table
+from dist_escape.regression.data.zarr_table import ZarrTable
+from dist_escape.regression.losses.base import Vectors
+from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.workers import check_worker_versions
+from dist_escape.storage.location import PathLike
+from dist_escape.tables.encoding import Encoding
+from dist_escape.tables.survey import numbers
 
-TableLike: TypeAlias = (
-    "ArrayLike | pd.DataFrame | sparse.sparray | ZarrTable"  # Dask and zarr arrays are array-like
-)
-PenaltyFactors: TypeAlias = ArrayLike | Mapping[Any, float] | None
+# Dask and zarr arrays are array-like, and so are the frames of polars, Arrow and Dask.
+TableLike: TypeAlias = "ArrayLike | pd.DataFrame | sparse.sparray | PathLike | NamedTable | ZarrTable"
+VectorLike: TypeAlias = "ArrayLike | str | None"  # a string names a column of X
 
-# What pandas and R call the row numbers that they wrote without a name.
-_ROW_NUMBERS = re.compile(r"Unnamed: \d+|\s*")
+_NUMBERS_AT_ONCE = 2**23  # that a task encodes
+_MOST_NUMBERS_IN_MEMORY = 2**27  # that the categories of a frame may grow to on the driver
 
 
 @dataclass(frozen=True)
-class RegressionData:
-    """X is a NumPy array, a sparse matrix or a Dask array. Only beside the last may y and weights be lazy."""
+class Intake:
+    family: str = "gaussian"
+    is_classifier: bool = False
+    kept: Collection[str] = ()  # columns that the user named, which are never taken for ids
+    storage_options: dict[str, Any] | None = None
 
-    X: Any
-    y: Any
-    weights: Any  # None for equal weights
-    names: tuple[str, ...] | None
+    def data(self, X: TableLike, y: VectorLike, **others: VectorLike) -> RegressionData:
+        """`others` are `sample_weight`, `offset` and `strata`."""
+        roles, table = outcomes.by_role(self.family, y, **others), as_table(X, self.storage_options)
+        names = {role: given for role, given in roles.items() if isinstance(given, str)}
+        if names and not (table or isinstance(X, ZarrTable)):
+            role, name = next(iter(names.items()))
+            raise InputError(f"{role} is the name {name!r}, but X has no named columns. Give the values.")
+        names = {role: (table or X).name_of(name) for role, name in names.items()}  # type: ignore[union-attr]
+        for role, name in names.items():
+            if (first := list(names)[list(names.values()).index(name)]) != role:
+                raise InputError(f"{first} and {role} both name {name!r}. Give each its own column.")
+        data = self._of_table(table, roles, names) if table else self._of_array(X, roles, names)
+        known = {
+            role: given.name
+            for role, given in roles.items()
+            if isinstance(getattr(given, "name", None), str) and hasattr(given, "index")
+        }
+        return replace(data, record=replace(data.record, roles=known | names, has_offset="offset" in roles))
 
-    @property
-    def is_lazy(self) -> bool:
-        return isinstance(self.X, dask.array.Array)
-
-    @property
-    def is_sparse(self) -> bool:
-        return sparse.issparse(dask.array.utils.meta_from_array(self.X) if self.is_lazy else self.X)
-
-
-def as_data(X: TableLike, y: ArrayLike | None, sample_weight: ArrayLike | None = None) -> RegressionData:
-    """Check shapes and types. Values are checked where they are read."""
-    matrix, names = as_matrix(X)
-    if y is None:
-        raise InputError("MC+ regression requires y to be passed, but the target y is None.")
-    weights = None if sample_weight is None else _as_vector("sample_weight", sample_weight, matrix)
-    return RegressionData(matrix, _as_vector("y", y, matrix), weights, names)
-
-
-def as_matrix(X: TableLike) -> tuple[Any, tuple[str, ...] | None]:
-    """The predictors and, if they have any, their names."""
-    names = None
-    if isinstance(X, ZarrTable):
-        return X.to_dask_array(), tuple(X.columns)
-    if isinstance(X, pd.DataFrame) or _is_dask_frame(X):
-        names = _predictor_names(X)
-    if (lazy := _as_lazy("X", X)) is not None:
-        if lazy.ndim != 2 or 0 in lazy.shape:
-            raise InputError(f"X must have rows and columns, but has the shape {lazy.shape}. Reshape it.")
-        if lazy.numblocks[1] > 1:
-            lazy = lazy.rechunk({0: "auto", 1: -1}, block_size_limit=BLOCK_BYTES)
-        return lazy, names
-    matrix = _as_floats("X", X, ndim=2)
-    if sparse.issparse(matrix):
-        matrix = sparse.csr_array(matrix, copy=not matrix.has_canonical_format)
-        matrix.sum_duplicates()
-    elif not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
-        # BLAS cannot take other strides.
-        matrix = np.ascontiguousarray(matrix)
-    return matrix, names
-
-
-def as_penalty_factors(penalty_factors: Any, table: RegressionData) -> np.ndarray:
-    """One factor per column, from a sequence, or from a mapping of some column names to factors."""
-    d = table.X.shape[1]
-    if penalty_factors is None:
-        return np.ones(d)
-    if isinstance(penalty_factors, pd.Series) and not pd.api.types.is_numeric_dtype(penalty_factors.index):
-        penalty_factors = penalty_factors.to_dict()
-    if isinstance(penalty_factors, Mapping):
-        by_name = {str(name): factor for name, factor in penalty_factors.items()}
-        names = table.names or tuple(map(str, range(d)))
-        if unknown := sorted(set(by_name) - set(names)):
-            raise InputError(f"penalty_factors names {unknown[0]!r}, which is not a column of X. Check it.")
-        penalty_factors = [by_name.get(name, 1.0) for name in names]
-    factors = _as_floats("penalty_factors", np.atleast_1d(penalty_factors), ndim=1)
-    if factors.shape != (d,):
-        raise InputError(
-            f"penalty_factors has the shape {factors.shape}. Give one for each of the {d} columns."
+    def _of_array(self, X: Any, roles: dict[str, Any], names: dict[str, str]) -> RegressionData:
+        columns = None
+        if isinstance(X, ZarrTable):
+            roles = roles | {role: X[name] for role, name in names.items()}
+            columns = tuple(name for name in X.columns if name not in names.values())
+            X = X[list(columns)].to_dask_array()
+        matrix, dtype = as_matrix(X), getattr(X, "dtype", np.dtype(float))
+        is_lazy, is_narrow = isinstance(matrix, dask.array.Array), dtype in (np.float32, np.float16)
+        vectors, labels = self._vectors(roles, matrix.shape[0], is_lazy)
+        rules = RowRules(self.family, columns, isinstance(roles["y"], pd.Series) or bool(names))
+        resolution = resolution_of(np.full(matrix.shape[1], np.finfo(str(dtype)).eps if is_narrow else 0.0))
+        data = RegressionData(
+            matrix.shape, Batch(matrix, vectors), rules, InputRecord(labels=labels), resolution, vectors["y"]
         )
-    if not (usable := np.isfinite(factors) & (factors >= 0)).all():
-        at = int(usable.argmin())
-        raise InputError(
-            f"The penalty factor of column {table.names[at] if table.names else at!r} is {factors[at]:g}. "
-            "Factors must be finite and not negative; 0 leaves a column unpenalized."
-        )
-    return factors.copy()
+        if not is_lazy:
+            return replace(data, is_sparse=sparse.issparse(matrix))
+        rows = Blocks.of_collection(matrix).map(_one_batch, vectors_in_blocks(vectors, matrix.chunks[0]))
+        is_sparse = sparse.issparse(dask.array.utils.meta_from_array(matrix))
+        return replace(data, rows=rows, lengths=matrix.chunks[0], is_sparse=is_sparse)
 
-
-def _predictor_names(frame: pd.DataFrame) -> tuple[str, ...]:
-    names = tuple(map(str, frame.columns))
-    for name, dtype in zip(names, frame.dtypes, strict=True):
-        if _ROW_NUMBERS.fullmatch(name):
+    def _of_table(self, table: NamedTable, roles: dict[str, Any], names: dict[str, str]) -> RegressionData:
+        if not set(table.columns) - set(names.values()):
             raise InputError(
-                f"Column {name!r} of X has no name, and is probably row numbers. Drop it, or name it to use it."
+                "No column of X is left to predict from. Check the names, --drop and --delimiter."
             )
-        if not (pd.api.types.is_numeric_dtype(dtype) or _holds_numbers(frame, name, dtype)):
-            raise InputError(
-                f"Column {name!r} of X holds {dtype}, not numbers. Drop it, or encode it (pandas.get_dummies)."
+        source = table.read()
+        found, lengths = self._survey(source, names)
+        predictors = Predictors.of(found, names, self.kept, table.has_header)
+        encoding, unread = predictors.record.encoding, names
+        assert encoding is not None
+        if isinstance(source, pd.DataFrame):
+            roles, unread = (
+                roles | {role: source.iloc[:, table.columns.index(name)] for role, name in names.items()},
+                {},
             )
-    return names
-
-
-def _holds_numbers(frame: pd.DataFrame, name: str, dtype: np.dtype) -> bool:
-    if not pd.api.types.is_object_dtype(dtype) or _is_dask_frame(frame):
-        return False
-    column = frame.iloc[:, list(map(str, frame.columns)).index(name)]
-    numbers = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    return pd.api.types.infer_dtype(column) in numbers
-
-
-def _as_vector(name: str, values: ArrayLike, matrix: "Matrix | dask.array.Array") -> Any:
-    vector = _as_lazy(name, values)
-    if vector is None or not isinstance(matrix, dask.array.Array):
-        vector = _as_floats(name, values if vector is None else vector.compute(), ndim=1)
-    if name == "y" and vector.shape == (matrix.shape[0], 1):
-        vector = column_or_1d(vector, warn=True) if isinstance(vector, np.ndarray) else vector[:, 0]
-    if vector.shape != matrix.shape[:1]:
-        raise InputError(
-            f"{name} has the shape {vector.shape}, but X has {matrix.shape[0]:,} rows. Give one number a row."
+        variables = tuple(encoding.names)
+        is_swollen = (
+            len(variables) > 2 * len(found.columns)
+            and found.n_rows * len(variables) > _MOST_NUMBERS_IN_MEMORY
         )
-    return vector
+        is_lazy = is_swollen or not isinstance(source, pd.DataFrame)
+        vectors, labels = self._vectors(
+            {r: x for r, x in roles.items() if r not in unread}, found.n_rows, is_lazy
+        )
+        labels |= self._surveyed_labels(found, unread)
+        coder = _Coder(encoding, predictors.gaps, unread, labels)
+        if not is_lazy:
+            rows: Any = coder.batch(source, vectors)
+        else:
+            if isinstance(source, pd.DataFrame):
+                pieces = list(coder.cut(source))
+                source, lengths = Blocks.of([piece] for piece in pieces), list(map(len, pieces))
+            rows = source.map(_EncodedPiece, vectors_in_blocks(vectors, lengths), coder)
+        record, rules = replace(predictors.record, labels=labels), RowRules(self.family, variables, True)
+        shape = found.n_rows, len(variables)
+        return RegressionData(
+            shape, rows, rules, record, predictors.resolution, vectors.get("y"), lengths, gaps=predictors.gaps
+        )
+
+    def _survey(
+        self, source: pd.DataFrame | Blocks, names: Mapping[str, str]
+    ) -> tuple[TableSurvey, list[int]]:
+        """Also the rows of each piece."""
+        if isinstance(source, pd.DataFrame):
+            surveys: list[TableSurvey | None] = [TableSurvey.of(source, ())]
+        else:
+            check_worker_versions()
+            counted = [name for role, name in names.items() if outcomes.has_labels(role, self.family)]
+            with progress("surveying the table", len(source)) as work:
+                surveys = source.map(survey_piece, counted).compute(work.advance)
+        if not (found := total_survey(surveys)) or not found.n_rows:
+            raise InputError("X has no rows (0 samples). Check what made it.")
+        return found, [each.n_rows if each else 0 for each in surveys]
+
+    def _vectors(
+        self, roles: Mapping[str, Any], n_rows: int, is_lazy: bool
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        vectors, labels = {}, {}
+        for role, values in roles.items():
+            if outcomes.has_labels(role, self.family):
+                values = outcomes.at_hand(role, values)
+                distinct = outcomes.distinct_labels(role, values)
+                if (
+                    to_code := outcomes.labels_to_code(role, self.family, distinct, self.is_classifier)
+                ) is not None:
+                    values, labels[role] = outcomes.coded(values, to_code, role), to_code
+                elif values.dtype == object:
+                    values = pd.Series(values)
+            elif isinstance(values, pd.Series) and pd.api.types.infer_dtype(values) in (
+                "string",
+                "categorical",
+            ):
+                outcomes.refuse_words(role, values.name, values.dropna().unique().tolist())
+            vectors[role] = as_vector(role, values, n_rows, is_lazy)
+        return vectors, labels
+
+    def _surveyed_labels(self, found: TableSurvey, names: Mapping[str, str]) -> dict[str, Any]:
+        labels, columns = {}, {column.name: column for column in found.columns}
+        for role, name in names.items():
+            distinct = np.array(sorted(columns[name].counts))
+            if not outcomes.has_labels(role, self.family):
+                outcomes.refuse_words(role, name, distinct.tolist() if columns[name].kind == "text" else [])
+            elif (
+                to_code := outcomes.labels_to_code(role, self.family, distinct, self.is_classifier)
+            ) is not None:
+                labels[role] = to_code
+        return labels
 
 
-def _as_floats(name: str, values: Any, ndim: int) -> Any:
-    # scikit-learn's check costs a few percent of a small surface, and has nothing to do here.
-    if type(values) is np.ndarray and values.dtype == np.float64 and values.size and values.ndim == ndim:
-        return values
-    if np.isscalar(values):
-        raise InputError(f"{name} must be an array, not {values!r}.")
-    try:
-        shapes = {"accept_sparse": "csr"} if ndim == 2 else {"ensure_2d": False}
-        return check_array(unmasked(values), dtype=float, ensure_all_finite=False, input_name=name, **shapes)
-    except ValueError as error:
-        raise InputError(f"{name} is not a usable array of numbers: {error}") from None
+def _one_batch(X: np.ndarray, vectors: Vectors) -> Iterable[Batch]:
+    return [Batch(X, vectors)]
 
 
-def _as_lazy(name: str, values: Any) -> Any:
-    """A Dask array with known sizes for Dask and zarr input, and None for anything else."""
-    if _is_dask_frame(values):
-        values = values.astype(float).to_dask_array(lengths=True)
-    elif "zarr" in sys.modules and isinstance(values, sys.modules["zarr"].Array) and values.ndim:
-        values = from_zarr(values)
-    elif isinstance(values, dask.array.Array):
-        values = with_witnesses(values)
-    if not isinstance(values, dask.array.Array):
-        return None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {values.dtype}, not real numbers. Convert it.")
-    # Counting changes an array in place, so it is done on a copy.
-    return values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
+@dataclass(frozen=True)
+class _Coder:
+    encoding: Encoding
+    gaps: Gaps
+    names: Mapping[str, str]  # the columns that tasks read for some roles
+    labels: Mapping[str, Any]
+
+    def cut(self, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+        step = max(1, _NUMBERS_AT_ONCE // len(self.encoding.names))
+        return (frame.iloc[first : first + step] for first in range(0, len(frame), step))
+
+    def batch(self, frame: pd.DataFrame, vectors: Vectors) -> Batch:
+        return Batch(
+            self.gaps.marked(as_matrix(self.encoding.dense(frame))),
+            vectors | vectors_of(frame, self.names, self.labels),
+        )
 
 
-def _is_dask_frame(values: object) -> bool:
-    return dask.is_dask_collection(values) and hasattr(values, "to_dask_array")
+def vectors_of(frame: pd.DataFrame, names: Mapping[str, str], labels: Mapping[str, Any]) -> Vectors:
+    """The named columns, by their roles."""
+    columns = {role: frame.iloc[:, list(map(str, frame.columns)).index(name)] for role, name in names.items()}
+    return {
+        role: outcomes.coded(cells, labels[role], role) if role in labels else numbers(cells, names[role])
+        for role, cells in columns.items()
+    }
+
+
+@dataclass(frozen=True)
+class _EncodedPiece:
+    """It is encoded each time that it is read, so that it takes little memory in between."""
+
+    frames: Iterable[pd.DataFrame]
+    vectors: Vectors
+    coder: _Coder
+
+    def __iter__(self) -> Iterator[Batch]:
+        first = 0
+        for frame in (part for whole in self.frames for part in self.coder.cut(whole)):
+            yield self.coder.batch(
+                frame, {role: x[first : first + len(frame)] for role, x in self.vectors.items()}
+            )
+            first += len(frame)

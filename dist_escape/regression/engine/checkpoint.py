@@ -21,9 +21,9 @@ from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.witness import Witness
 
-_KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 1
+_KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 2
 # The field of a point in each column of the array "points". Column 0 counts its coefficients.
-_POINT_COLUMNS = {1: "objective", 2: "unexplained", 3: "error", 4: "source"}
+_POINT_COLUMNS = {1: "objective", 2: "unexplained", 3: "error", 4: "source", 5: "intercept", 6: "separated"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class SavedColumns:
     """Travels with each task."""
 
     witness: Witness
+    version: int
 
     def result(self, name: str, work: Callable[[], Solutions], unsaved: dict[str, Solutions]) -> Solutions:
         """The saved result of the task `name`, or else that of `work`, which is saved.
@@ -77,7 +78,7 @@ class SavedColumns:
         entries, stored = archive.read("entries"), archive.read("points")
         points, bounds = np.zeros(len(stored), POINT), np.append(0, stored[:, 0].cumsum()).astype(np.int64)
         for column, field in _POINT_COLUMNS.items():
-            points[field] = stored[:, column]
+            points[field] = stored[:, column] if column < stored.shape[1] else 0  # version 1 ends at 4
         beta = (entries[:, 1].copy(), entries[:, 0].astype(np.int32), bounds)
         return Solutions(sparse.csr_array(beta, shape=(len(points), archive.metadata["n_features"])), points)
 
@@ -102,4 +103,4 @@ def open_checkpoint(
     """
     checkpoint = Checkpoint(location, _KIND, _VERSION, identity)
     archive = checkpoint.load() or checkpoint.save({"lambdas": lambdas.tolist()}, {})
-    return SavedColumns(archive.witness), np.array(archive.metadata["lambdas"])
+    return SavedColumns(archive.witness, archive.version), np.array(archive.metadata["lambdas"])

@@ -1,82 +1,206 @@
-"""Run a surface and its folds."""
+"""The surfaces of one call, for all rows and for each fold, as they are computed step by step."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dist_escape.core.progress import progress
+from dist_escape.regression.data.batches import RegressionData
+from dist_escape.regression.data.designs import Units
 from dist_escape.regression.data.folds import ALL_ROWS, Folds, GivenFolds
-from dist_escape.regression.data.inputs import RegressionData
 from dist_escape.regression.engine.checkpoint import open_checkpoint
-from dist_escape.regression.engine.graph import SurfaceGraph
+from dist_escape.regression.engine.datasets import Dataset, RowCounts
+from dist_escape.regression.engine.graph import Sheet, SurfaceGraph
 from dist_escape.regression.engine.grid import Grid
-from dist_escape.regression.engine.reduction import Facts, load
-from dist_escape.regression.engine.solutions import Solutions
+from dist_escape.regression.engine.newton.sharded import ShardedData
+from dist_escape.regression.engine.newton.solver import NewtonSolver
+from dist_escape.regression.engine.reduction import load
+from dist_escape.regression.engine.solutions import Solutions, stacked
 from dist_escape.regression.engine.solver import SolverSettings
+from dist_escape.runtime.blas import single_threaded_blas
 from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.signals import deferred_interrupts
 from dist_escape.storage.arrays import checksum
 from dist_escape.storage.location import Location
 
+T = TypeVar("T")
+INSPECTABLE = ("A", "B", "C", "gamma-order")
+
 
 @dataclass(frozen=True)
-class SurfaceFit:
-    lambdas: np.ndarray
-    facts: Facts
-    stages: dict[str, list[Solutions]]  # a column for each gamma. The last stage is the result.
-    squared_errors: np.ndarray  # (n_folds, n_gamma, n_lambda): weighted sums over each fold's test rows
-    test_weights: np.ndarray  # (n_folds,)
-    unconverged_in_folds: np.ndarray  # (n_gamma, n_lambda)
+class Facts:
+    """What the driver needs to know of the data."""
+
+    units: Units
+    means: np.ndarray
+    counts: RowCounts
+    test_weights: np.ndarray  # of each fold
+    lambda_max: float
+    usual_curvature: float
+    nearly_convex_gamma: float
+    # For each unit of weight: the deviance without any variable, and what a likelihood's objectives leave out.
+    null_deviance: float
+    saturated_loss: float
 
 
-def fit_surface(
-    table: RegressionData,
-    grid: Grid,
-    settings: SolverSettings,
-    escape: str | None,
-    folds: Folds,
-    checkpoint: Location | None,
-) -> SurfaceFit:
-    data, facts = load(table, settings, folds, fingerprinted=checkpoint is not None)
-    lambdas, saved = grid.lambdas(facts.lambda_max), None
-    if checkpoint is not None:
-        identity = _identity(table, facts, grid, escape, settings, folds)
-        saved, lambdas = open_checkpoint(checkpoint, identity, lambdas)
+class SurfaceFitter:
+    def __init__(
+        self,
+        table: RegressionData,
+        grid: Grid,
+        settings: SolverSettings,
+        escape: str | None,
+        ridges: Sequence[float],
+        folds: Folds,
+        checkpoint: Location | None,
+        by_ranking: bool = False,
+    ) -> None:
+        self.escape, self.ridges, self.n_folds, self._by_ranking = escape, ridges, folds.count, by_ranking
+        self._dataset = data = load(table, settings, folds, fingerprinted=checkpoint is not None)
+        self._data = data if isinstance(data, Blocks) else Blocks.of([data], "mcp_data")
+        self.facts = self.ask(_describe, ridges)
+        self.gammas, self.lambdas, self._saved = grid.gammas, grid.lambdas(self.facts.lambda_max), None
+        if checkpoint is not None:
+            identity = _identity(table, self.facts, grid, escape, settings, ridges, folds)
+            self._saved, self.lambdas = open_checkpoint(checkpoint, identity, self.lambdas)
+        self._sheets = {
+            (r, fold): Sheet(
+                fold, ridge, ("all" if fold == ALL_ROWS else f"fold{fold}") + f"-ridge{r}" * (r > 0)
+            )
+            for r, ridge in enumerate(ridges)
+            for fold in (ALL_ROWS, *range(folds.count))
+        }
+        # For each sheet, its surfaces by name, a column for each gamma. "result" is the lowest.
+        self._surfaces: dict[Sheet, dict[str, list[Solutions]]] = {
+            sheet: {} for sheet in self._sheets.values()
+        }
+        self._task_counts: list[int] = []
 
-    task_counts: list[int] = []
-    stages = SurfaceGraph(data, ALL_ROWS, lambdas, grid.gammas, saved, task_counts).surfaces(escape)
-    tests = []
-    for fold in range(folds.count):
-        graph = SurfaceGraph(data, fold, lambdas, grid.gammas, saved, task_counts)
-        tests.append(graph.test_errors(list(graph.surfaces(escape).values())[-1]))
-    results = _run([*stages.values(), *tests], stop_between_tasks=saved is not None)
-    if saved:
-        saved.warn_of_gaps(sum(task_counts))
+    @property
+    def must_fit_everything(self) -> bool:
+        """A checkpoint of version 1 has searches over the whole of a fixed grid, and goes on as it began."""
+        return self._saved is not None and self._saved.version == 1
 
-    tested, shape = results[len(stages) :], (folds.count, len(grid.gammas), len(lambdas))
-    errors = np.reshape([[column.error for column in fold] for fold in tested], shape)
-    return SurfaceFit(
-        lambdas,
-        facts,
-        dict(zip(stages, results, strict=False)),
-        squared_errors=np.reshape([[column.squared_errors for column in fold] for fold in tested], shape),
-        test_weights=np.array([fold[0].weight for fold in tested]),
-        unconverged_in_folds=errors.max(axis=0, initial=0) > settings.tol,
+    def surface(self, ridge: int, fold: int = ALL_ROWS, name: str = "result") -> Solutions:
+        """All points, gamma by gamma. `ridge` is a place among `ridges`."""
+        return stacked(self.columns(ridge, fold)[name])
+
+    def columns(self, ridge: int, fold: int = ALL_ROWS) -> dict[str, list[Solutions]]:
+        return self._surfaces[self._sheets[ridge, fold]]
+
+    def field(self, name: str, folds: Sequence[int]) -> np.ndarray:
+        """Of the results, with the shape (ridges, folds, gammas, lambdas)."""
+        ridges = range(len(self.ridges))
+        return np.array(
+            [
+                [[each.points[name] for each in self.columns(r, fold)["result"]] for fold in folds]
+                for r in ridges
+            ]
+        )
+
+    def fit_everything(self) -> None:
+        graphs = {}
+        for sheet in self._surfaces:
+            graph = self._graph(sheet, self.lambdas, self.gammas)
+            graphs[sheet] = graph, {"A": (plain := graph.plain()), **graph.escapes(plain, self.escape)}
+        self._surfaces = self._computed(graphs)
+
+    def descend(self, further: np.ndarray | None = None) -> None:
+        """Fit the plain surfaces, or go on with their chains down some `further` lambdas."""
+        graphs, suffix = {}, "" if further is None else f"-{len(self.lambdas)}"
+        for sheet, surfaces in self._surfaces.items():
+            graph = self._graph(sheet, self.lambdas if further is None else further, self.gammas, suffix)
+            graphs[sheet] = (
+                graph,
+                {"A": graph.plain([each.take(slice(-1, None)) for each in surfaces.get("result", ())])},
+            )
+        for sheet, surfaces in self._computed(graphs).items():
+            earlier, columns = self._surfaces[sheet].get("result"), surfaces["result"]
+            columns = list(map(stacked, zip(earlier, columns, strict=True))) if earlier else columns
+            self._surfaces[sheet] = {"A": columns, "result": columns}
+        self.lambdas = self.lambdas if further is None else np.append(self.lambdas, further)
+
+    def search(self, ridge: int, gammas: slice, lambdas: slice) -> None:
+        """Search from one rectangle of the plain surfaces. Outside it, each new surface is the plain one."""
+        graphs, suffix = {}, f"-{gammas.start}-{gammas.stop}-{lambdas.start}-{lambdas.stop}"
+        for fold in (ALL_ROWS, *range(self.n_folds)):
+            sheet = self._sheets[ridge, fold]
+            graph = self._graph(sheet, self.lambdas[lambdas], self.gammas[gammas], suffix)
+            plain = Blocks.of(column.take(lambdas) for column in self._surfaces[sheet]["A"][gammas])
+            graphs[sheet] = graph, graph.escapes(plain, self.escape, is_brief=fold != ALL_ROWS)
+        places = np.arange(len(self.lambdas))[lambdas]
+        for sheet, surfaces in self._computed(graphs).items():
+            for name, parts in surfaces.items():
+                self._surfaces[sheet][name] = columns = list(self._surfaces[sheet]["A"])
+                columns[gammas] = [
+                    whole.with_points(places, part)
+                    for whole, part in zip(columns[gammas], parts, strict=True)
+                ]
+
+    def warn_of_gaps(self) -> None:
+        if self._saved:
+            self._saved.warn_of_gaps(sum(self._task_counts))
+
+    def ask(self, function: Callable[..., T], *arguments: object) -> T:
+        """`function(dataset, *arguments)`, wherever the dataset is."""
+        if isinstance(self._dataset, Blocks | ShardedData):
+            return self._evaluate([self._data.map(function, *arguments)], None)[0][0]
+        # The solvers built here serve the threads too, and a cluster gets the dataset without them.
+        with single_threaded_blas():
+            return function(self._dataset, *arguments)
+
+    def _graph(self, sheet: Sheet, lambdas: np.ndarray, gammas: np.ndarray, suffix: str = "") -> SurfaceGraph:
+        return SurfaceGraph(self._data, sheet, lambdas, gammas, self._saved, self._task_counts, suffix)
+
+    def _computed(
+        self, graphs: dict[Sheet, tuple[SurfaceGraph, dict[str, Blocks[Solutions]]]]
+    ) -> dict[Sheet, dict[str, list[Solutions]]]:
+        """Of a fold only the result, with its test scores. Of all rows, also the surfaces that users can inspect."""
+        wanted: dict[tuple[Sheet, str], Blocks[Solutions]] = {}
+        for sheet, (graph, surfaces) in graphs.items():
+            *_, result = surfaces.values()
+            if sheet.fold == ALL_ROWS:
+                wanted |= {(sheet, name): surfaces[name] for name in INSPECTABLE if name in surfaces}
+            wanted[sheet, "result"] = (
+                result if sheet.fold == ALL_ROWS else graph.tested(result, self._by_ranking)
+            )
+        distinct = list({blocks.name: blocks for blocks in wanted.values()}.values())
+        with (
+            deferred_interrupts(self._saved is not None) as interrupt,
+            progress("MC+ columns", sum(map(len, distinct))) as work,
+        ):
+
+            def on_column() -> None:
+                work.advance()
+                interrupt.raise_if_requested()
+
+            values = dict(zip(distinct, self._evaluate(distinct, on_column), strict=True))
+        results: dict[Sheet, dict[str, list[Solutions]]] = {sheet: {} for sheet in graphs}
+        for (sheet, name), blocks in wanted.items():
+            results[sheet][name] = values[blocks]
+        return results
+
+    def _evaluate(self, fetch: list[Blocks[Any]], on_block: Callable[[], None] | None) -> list[list[Any]]:
+        if isinstance(self._dataset, ShardedData):
+            return self._dataset.passes.evaluate(fetch, on_block)
+        return evaluate(fetch, on_block=on_block)
+
+
+def _describe(data: Dataset, ridges: Sequence[float]) -> Facts:
+    solvers, folds = [data.solver(ALL_ROWS, ridge) for ridge in ridges], data.setup.folds
+    solver, units = solvers[0], solvers[0].units
+    return Facts(
+        units,
+        data.means(),
+        data.counts,
+        np.array([data.weight(folds.parts(fold)[1]) for fold in range(folds.count)]),
+        max(each.lambda_max for each in solvers),
+        solver.usual_curvature,
+        solver.nearly_convex_gamma,
+        *(solver.null_losses if isinstance(solver, NewtonSolver) else (units.y_norm**2 / units.weight, 0.0)),
     )
-
-
-def _run(stages: list[Blocks[Any]], stop_between_tasks: bool) -> list[list[Any]]:
-    with (
-        deferred_interrupts(stop_between_tasks) as interrupt,
-        progress("MC+ columns", sum(map(len, stages))) as work,
-    ):
-
-        def on_column() -> None:
-            work.advance()
-            interrupt.raise_if_requested()
-
-        return evaluate(stages, on_block=on_column)
 
 
 def _identity(
@@ -85,6 +209,7 @@ def _identity(
     grid: Grid,
     escape: str | None,
     settings: SolverSettings,
+    ridges: Sequence[float],
     folds: Folds,
 ) -> dict[str, Any]:
     if isinstance(folds, GivenFolds):
@@ -94,14 +219,23 @@ def _identity(
     # At a fixed largest lambda, to describe the rule and not this processor's rounding.
     lambdas = np.float32(grid.lambdas(1.0))
     return {
-        "data": f"{table.X.shape[0]} x {table.X.shape[1]}, {facts.fingerprint}",
+        "data": f"{table.shape[0]} x {table.shape[1]}, {facts.counts.digest:016x}",
         "lambdas": f"{np.size(lambdas)} down to {np.min(lambdas):g}, {checksum(np.asarray(lambdas))}",
         "gammas": [f"{gamma:.12g}" for gamma in grid.gammas],
         "escape": escape,
         "rho_min": settings.rho_min,
         "tol": settings.tol,
         "max_sweeps": settings.max_sweeps,
-        "fit_intercept": settings.fit_intercept,
+        "fit_intercept": settings.standardization.fit_intercept,
         "penalty_factors": checksum(settings.penalty_factors),
         "folds": splits,
+        # These are left out at their defaults, as they are in a checkpoint of format version 1.
+        **({"family": table.rules.family} if settings.loss else {}),
+        **({"penalty_onset": settings.onset} if settings.onset else {}),
+        **({"ridge": list(ridges)} if any(ridges) else {}),
+        **(
+            {"left_out": left_out}
+            if (left_out := np.flatnonzero(np.isinf(settings.standardization.resolution)).tolist())
+            else {}
+        ),
     }

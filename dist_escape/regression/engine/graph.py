@@ -6,7 +6,8 @@ lasso, order[b]   "auto": the other plain order, in bands of lambdas
 swap[g]           "auto": swaps from the best of all of these
 restart[r][g]     "auto": round r, from columns g - 1, g and g + 1 of the round before
 
-A checkpoint stores each result under the name of its stage, so these names never change.
+A checkpoint stores each result under the name of its stage, so these names never change. Where a
+graph covers only a part of the grid, the name has a suffix that says which.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -28,51 +29,74 @@ _RESTART_ROUNDS = 2
 
 
 @dataclass(frozen=True)
-class Tested:
-    """One column of one fold, on that fold's test rows."""
+class Sheet:
+    """One of the surfaces that a call fits."""
 
-    squared_errors: np.ndarray
-    weight: float
-    error: np.ndarray  # of stationarity, on the training rows
+    fold: int
+    ridge: float
+    name: str  # in a checkpoint
 
 
 @dataclass(frozen=True)
 class SurfaceGraph:
-    """Builds the tasks for one fold."""
+    """Builds the tasks for one sheet."""
 
     data: Blocks[Dataset]
-    fold: int
+    sheet: Sheet
     lambdas: np.ndarray
     gammas: np.ndarray
     saved: SavedColumns | None
     task_counts: list[int]  # receives the size of each stage that a checkpoint keeps
+    suffix: str = ""
 
-    def surfaces(self, escape: str | None) -> dict[str, Blocks[Solutions]]:
-        """Each surface, a block per gamma, in the order of their making. The last is the result."""
+    def plain(self, starts: Sequence[Solutions | None] = ()) -> Blocks[Solutions]:
+        """Surface A, a block per gamma. It may go on from the last points of an earlier one."""
+        each = zip(self.gammas.tolist(), starts or [None] * len(self.gammas), strict=True)
+        return self._tasks("A", stages.chain, [(gamma, 0, start) for gamma, start in each])
+
+    def escapes(
+        self, plain: Blocks[Solutions], escape: str | None, is_brief: bool = False
+    ) -> dict[str, Blocks[Solutions]]:
+        """Each further surface, in the order of their making. The last is the result.
+
+        `is_brief` leaves out those that "auto" makes mostly to be compared with.
+        """
         searches, each = SEARCHES[escape], list(enumerate(self.gammas.tolist()))
-        plain = self._tasks("A", stages.chain, [(gamma, 0) for _, gamma in each])
         if escape is None:
-            return {"A": plain}
-        carried = self._tasks("B", stages.chain, [(gamma, searches) for _, gamma in each])
+            return {}
+        if is_brief and escape == "auto":
+            return self._swaps_and_restarts(plain, [plain])
+        carried = self._tasks(
+            "B", stages.chain, [(gamma, searches, plain.one(g) if self.suffix else None) for g, gamma in each]
+        )
         local = self._tasks("C", stages.escape_from, [(gamma, searches, plain.one(g)) for g, gamma in each])
-        surfaces = {"A": plain, "B": carried, "C": local}
+        surfaces = {"B": carried, "C": local}
         if escape != "auto":
             pairs = [(local.one(g), carried.one(g)) for g, _ in each]
             return surfaces | {"best": Blocks.from_calls(Solutions.improved_by, pairs)}
         surfaces["gamma-order"] = order = self._gamma_order()
-        calls: list[Any] = [(gamma, local.one(g), carried.one(g), order.one(g)) for g, gamma in each]
-        surfaces["swap"] = best = self._tasks("swap", stages.swap_from, calls)
+        return surfaces | self._swaps_and_restarts(plain, [local, carried, order])
+
+    def _swaps_and_restarts(
+        self, plain: Blocks[Solutions], sources: list[Blocks[Solutions]]
+    ) -> dict[str, Blocks[Solutions]]:
+        each = list(enumerate(self.gammas.tolist()))
+        calls: list[Any] = [(gamma, *(source.one(g) for source in sources)) for g, gamma in each]
+        surfaces = {"swap": (best := self._tasks("swap", stages.swap_from, calls))}
         before = None
         for round_ in range(1, _RESTART_ROUNDS + 1):
             name, around = f"restart{round_}", [[g, *self._beside(g)] for g, _ in each]
-            calls = [(gamma, plain.one(g), best.some(around[g]), before.some(around[g]) if before else []) for g, gamma in each]
+            calls = [
+                (gamma, plain.one(g), best.some(around[g]), before.some(around[g]) if before else [])
+                for g, gamma in each
+            ]
             before, best = best, self._tasks(name, stages.restart, calls)
             surfaces[name] = best
         return surfaces
 
-    def test_errors(self, surface: Blocks[Solutions]) -> Blocks[Tested]:
-        calls = [(self.data.one(), self.fold, surface.one(g)) for g in range(len(surface))]
-        return Blocks.from_calls(_test_errors, calls)
+    def tested(self, surface: Blocks[Solutions], by_ranking: bool) -> Blocks[Solutions]:
+        """With each point's score on the fold's test rows."""
+        return surface.map(_tested, self.data.one(), self.sheet.fold, by_ranking)
 
     def _gamma_order(self) -> Blocks[Solutions]:
         lasso = self._tasks("lasso", stages.chain, [(np.inf, 0)])
@@ -87,7 +111,7 @@ class SurfaceGraph:
     def _tasks(
         self, stage: str, work: Callable[..., Solutions], calls: Iterable[Sequence[Any]]
     ) -> Blocks[Solutions]:
-        task = _StageTask(stage, work, self.fold, self.lambdas, self.saved)
+        task = _StageTask(stage, self.suffix, work, self.sheet, self.lambdas, self.saved)
         blocks = Blocks.from_calls(task, [(self.data.one(), i, *call) for i, call in enumerate(calls)])
         self.task_counts.append(len(blocks))
         return blocks
@@ -98,8 +122,9 @@ class _StageTask:
     """Does one task of a stage, unless the checkpoint has its result."""
 
     name: str
+    suffix: str
     work: Callable[..., Solutions]
-    fold: int
+    sheet: Sheet
     lambdas: np.ndarray
     saved: SavedColumns | None
 
@@ -109,13 +134,15 @@ class _StageTask:
         return f"mcp_{self.name}"
 
     def __call__(self, data: Dataset, index: int, *arguments: object) -> Solutions:
-        name = f"{f'fold{self.fold}' if self.fold >= 0 else 'all'}.{self.name}.{index}"
+        name = f"{self.sheet.name}.{self.name}{self.suffix}.{index}"
 
         def work() -> Solutions:
-            return self.work(data.solver(self.fold), self.lambdas, *arguments)
+            return self.work(data.solver(self.sheet.fold, self.sheet.ridge), self.lambdas, *arguments)
 
         return self.saved.result(name, work, data.unsaved) if self.saved else work()
 
 
-def _test_errors(data: Dataset, fold: int, fits: Solutions) -> Tested:
-    return Tested(*data.test_errors(fold, fits.beta), fits.points["error"])
+def _tested(fits: Solutions, data: Dataset, fold: int, by_ranking: bool) -> Solutions:
+    points = fits.points.copy()
+    points["held_out"] = data.held_out(fold, fits, by_ranking)
+    return Solutions(fits.beta, points)

@@ -11,7 +11,17 @@ from dist_escape.regression.kernels.penalty import TIE
 # What may have found a point, by the code that stored formats give it.
 SOURCE_CODES = {"A": 0, "B": 1, "C": 2, "gamma-order": 3, "swap": 4, "restart": 5}
 SOURCE_NAMES = np.array(sorted(SOURCE_CODES, key=SOURCE_CODES.__getitem__))
-POINT = np.dtype([("objective", "f8"), ("unexplained", "f8"), ("error", "f8"), ("source", "i8")])
+POINT = np.dtype(
+    [
+        ("objective", "f8"),
+        ("unexplained", "f8"),
+        ("error", "f8"),  # of stationarity
+        ("source", "i8"),
+        ("intercept", "f8"),  # beside centred columns; 0 for least squares, whose y is centred too
+        ("separated", "?"),  # the objective has no minimum here, so this is the fit with a small ridge
+        ("held_out", "f8"),  # its score on a fold's test rows
+    ]
+)
 
 # Lower by less than this is the same minimum, more closely converged.
 _SAME_MINIMUM = 1e-9
@@ -26,6 +36,11 @@ class Solutions:
     def objective(self) -> np.ndarray:
         return self.points["objective"]
 
+    @property
+    def as_rivals(self) -> np.ndarray:
+        """The objectives, but infinite where a point is no minimum, and so may not replace another."""
+        return np.where(self.points["separated"], np.inf, self.objective)
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -37,7 +52,9 @@ class Solutions:
         points["source"] = SOURCE_CODES[source]
         return replace(self, points=points)
 
-    def with_points(self, places: np.ndarray, others: "Solutions", rows: np.ndarray | None = None) -> "Solutions":
+    def with_points(
+        self, places: np.ndarray, others: "Solutions", rows: np.ndarray | None = None
+    ) -> "Solutions":
         """With these `rows` of `others`, or all of them, at `places`."""
         chosen = np.arange(len(self))
         chosen[places] = len(self) + (np.arange(len(others)) if rows is None else rows)
@@ -46,7 +63,7 @@ class Solutions:
     def improved_by(self, rivals: "Solutions", places: np.ndarray | None = None) -> "Solutions":
         """The lower of the two at each point. `rivals` are for the distinct `places`, or for all."""
         places = np.arange(len(self)) if places is None else places
-        gain = self.objective[places] - rivals.objective
+        gain = self.objective[places] - rivals.as_rivals
         wins = np.flatnonzero(gain > TIE)
         if not len(wins):
             return self

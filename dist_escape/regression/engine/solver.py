@@ -1,28 +1,26 @@
-"""One standardized problem on one worker: runs the compiled chain, and feeds it the rows that it lacks."""
+"""What the stages ask of a standardized problem, whatever its family."""
 
 import copy
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
-from scipy import sparse
 
-from dist_escape.regression.data.designs import Design, PoolDesign, Standardization
-from dist_escape.regression.engine.gram_cache import Budget, GramCache, absent
-from dist_escape.regression.engine.solutions import POINT, Solutions
-from dist_escape.regression.kernels.gram import Gram, SparseRows, refresh_gradient, submatrix
-from dist_escape.regression.kernels.path import PathOutput, PathPlan, solve_path
-from dist_escape.regression.kernels.searches.swap import screening_scores
+from dist_escape.regression.data.designs import Standardization, Units
+from dist_escape.regression.engine.solutions import Solutions
+from dist_escape.regression.losses.base import Loss
 
-_OUTPUT_ENTRIES = 2**13
 # Above this, for a loss of curvature 1, searches seldom find another minimum.
-NEARLY_CONVEX_GAMMA = 20.0
+_NEARLY_CONVEX_GAMMA = 20.0
 
 
 @dataclass(frozen=True)
 class SolverSettings:
     """What a solver needs besides its data."""
 
+    loss: type[Loss] | None  # None for least squares
     penalty_factors: np.ndarray
     standardization: Standardization
     onset: float  # the first knot of the penalty
@@ -31,130 +29,66 @@ class SolverSettings:
     max_sweeps: int
 
 
-class Solver:
-    """Safe to use from several threads at once."""
+class Solving(Protocol):
+    def solve(
+        self, lambdas: np.ndarray, gammas: float, starts: Solutions, searches: int = 0
+    ) -> Solutions: ...
 
-    nearly_convex_gamma = NEARLY_CONVEX_GAMMA
 
-    def __init__(self, design: Design, settings: SolverSettings, budget: Budget) -> None:
-        self.units = design.units
-        self._settings, self._xy, self._budget = settings, design.xy, budget
-        self._cache = GramCache(design, settings.rho_min, budget)
-        self._ridge, self._with_ridges = 0.0, dict[float, Solver]()
+class Solver(ABC):
+    """Of one fold on one worker. It is safe to use from several threads at once."""
 
-    def with_ridge(self, ridge: float) -> "Solver":
-        """All ridges share one cache."""
+    def __init__(self, units: Units, settings: SolverSettings) -> None:
+        self.units, self.settings, self.ridge = units, settings, 0.0
+        self._with_ridges: dict[float, Self] = {}
+
+    def with_ridge(self, ridge: float) -> Self:
+        """All ridges share the data and the cache."""
         if ridge not in self._with_ridges:
             other = copy.copy(self)
-            other._ridge, other._with_ridges = ridge, {}
+            other.ridge, other._with_ridges = ridge, {}
+            vars(other).pop("_null", None)
             self._with_ridges[ridge] = other
         return self._with_ridges[ridge]
 
-    def pool_for(self, fits: Solutions) -> "Pool | None":
-        """For very wide data, the far smaller problem over the variables of `fits`."""
-        columns = self._gram().short_columns.reshape(len(self._xy), -1)
-        if not columns.size or not len(members := np.unique(fits.beta.indices)):
-            return None
-        settings = replace(self._settings, penalty_factors=self._settings.penalty_factors[members])
-        solver = Solver(PoolDesign(columns[members], self._xy[members], self.units), settings, self._budget)
-        return Pool(solver.with_ridge(self._ridge), members, len(self._xy))
-
-    @cached_property
+    @property
     def null_fit(self) -> Solutions:
         """With only the unpenalized variables."""
-        return Solutions(sparse.csr_array(self._unpenalized_fit[0][None]), np.zeros(1, POINT))
+        return self._null[0]
 
     @property
     def lambda_max(self) -> float:
-        return largest_lambda(self._unpenalized_fit[1], self._settings.penalty_factors)
+        """The least at which no penalized variable enters."""
+        factors = self.settings.penalty_factors
+        return float((np.abs(self._null[1][factors > 0]) / factors[factors > 0]).max(initial=0))
 
-    @cached_property
-    def _unpenalized_fit(self) -> tuple[np.ndarray, np.ndarray]:
-        free = self._settings.penalty_factors == 0
-        beta, neg_grad = np.zeros(len(free)), self._xy.copy()
-        members = np.flatnonzero(free & (self.units.x_norm > 0))
-        if len(members):
-            gram = self._gram()
-            gram = gram if len(gram.short_columns) else self._gram(free, np.abs(neg_grad))
-            block = submatrix(gram, members).reshape(len(members), -1)[:, : len(members)]
-            beta[members] = np.linalg.lstsq(block, neg_grad[members], rcond=1e-12)[0]
-            refresh_gradient(gram, np.zeros(len(free)), beta, neg_grad)
-        return beta, neg_grad
+    @property
+    def nearly_convex_gamma(self) -> float:
+        return _NEARLY_CONVEX_GAMMA / min(self.usual_curvature, 1.0)
 
-    def _gram(self, *wanted: np.ndarray) -> Gram:
-        return (self._cache.with_rows(*wanted) if wanted else self._cache.snapshot)._replace(ridge=self._ridge)
+    @property
+    def usual_curvature(self) -> float:
+        """Of the loss, along one variable."""
+        return 1.0
 
+    def pool_for(self, fits: Solutions) -> Solving | None:
+        """A far quicker solver among the variables of `fits`, where there is one."""
+        return None
+
+    @abstractmethod
     def solve(
-        self,
-        lambdas: np.ndarray | float,
-        gammas: np.ndarray | float,
-        starts: Solutions,
-        searches: int = 0,
+        self, lambdas: np.ndarray | float, gammas: np.ndarray | float, starts: Solutions, searches: int = 0
     ) -> Solutions:
         """Solve at each (lambda, gamma) in turn.
 
-        The points are split evenly among `starts`. The first of each run begins at its start,
-        and each of the others from the solution before it.
+        The points are split evenly among `starts`. The first of each run begins at its start, and each of the
+        others at the solution before it.
         """
-        lambdas, gammas = (np.array(values, float) for values in np.broadcast_arrays(lambdas, gammas))
-        count, d, settings = len(lambdas), len(self._xy), self._settings
-        start, stop = np.full((2, count), -1)
-        run, beta = count // len(starts), starts.beta
-        start[::run], stop[::run] = beta.indptr[:-1], beta.indptr[1:]
-        rows = SparseRows(start, stop, beta.indices.astype(np.int32), np.array(beta.data, float))
-        limits = settings.tol, settings.max_sweeps
-        plan = PathPlan(lambdas, gammas, rows, settings.penalty_factors, settings.onset, searches, *limits)
-        return self._solve_path(plan, d)
 
-    def _solve_path(self, plan: PathPlan, d: int) -> Solutions:
-        count, pool = len(plan.lambdas), 2 * d + _OUTPUT_ENTRIES
-        start, stop = np.zeros((2, count), np.int64)
-        solved = SparseRows(start, stop, np.empty(pool, np.int32), np.empty(pool))
-        output = PathOutput(solved, *np.zeros((3, count)))
-        restart_point, neg_grad, required = np.zeros(d), self._xy.copy(), np.zeros(d, bool)
-        gram, done, waiting, columns, values = self._gram(), 0, False, [], []
-        while done < count:
-            first, wanted = done, np.zeros(d, bool)
-            done, waiting = solve_path(gram, plan, first, waiting, restart_point, neg_grad, wanted, output)
-            self._cache.note_use(wanted)
-            if done > first:
-                columns.append(solved.columns[: solved.stop[done - 1]].copy())
-                values.append(solved.values[: solved.stop[done - 1]].copy())
-                required[:] = False
-            if waiting:
-                # What one point asks for adds up, so it gets through even if the cache drops all else.
-                required |= restart_point != 0
-                if not len(gram.short_columns):
-                    required |= wanted & absent(gram)
-                # Descent follows the gradient alone; searches also bring in the neighbours of active variables.
-                active = restart_point if plan.searches else np.zeros(d)
-                scores = screening_scores(gram, plan.penalty_factors, active, neg_grad)
-                gram = self._gram(required, scores)
-        bounds = np.append(0, np.cumsum(solved.stop - solved.start))
-        beta = sparse.csr_array((np.concatenate(values), np.concatenate(columns), bounds), shape=(count, d))
-        points = np.zeros(count, POINT)
-        points["error"] = output.error
-        # Kernels take |y| to be 1, and cancellation can leave a perfect fit a hair below zero.
-        if self.units.y_norm:
-            points["objective"], points["unexplained"] = output.objective.clip(0), output.unexplained.clip(0)
-        return Solutions(beta, points)
+    @cached_property
+    def _null(self) -> tuple[Solutions, np.ndarray]:
+        return self._fit_unpenalized()
 
-
-@dataclass(frozen=True)
-class Pool:
-    """Solves among `members` alone. Its points are stationary only for those."""
-
-    solver: Solver
-    members: np.ndarray
-    width: int
-
-    def solve(self, lambdas: np.ndarray, gamma: float, starts: Solutions, searches: int = 0) -> Solutions:
-        fits = self.solver.solve(lambdas, gamma, replace(starts, beta=starts.beta[:, self.members]), searches)
-        rows = fits.beta.data, self.members[fits.beta.indices], fits.beta.indptr
-        return replace(fits, beta=sparse.csr_array(rows, shape=(len(fits), self.width)))
-
-
-def largest_lambda(neg_grad: np.ndarray, penalty_factors: np.ndarray) -> float:
-    """The least at which no penalized variable enters the null fit."""
-    penalized = penalty_factors > 0
-    return float((np.abs(neg_grad[penalized]) / penalty_factors[penalized]).max(initial=0))
+    @abstractmethod
+    def _fit_unpenalized(self) -> tuple[Solutions, np.ndarray]:
+        """Also the negative gradient there."""

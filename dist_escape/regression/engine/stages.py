@@ -19,8 +19,12 @@ _SAME = 10.0**-_DIGITS
 def chain(
     solver: Solver, lambdas: np.ndarray, gamma: float, searches: int, start: Solutions | None = None
 ) -> Solutions:
-    """Walk down lambda, each point from the one before: surface A without searches, and B with them."""
-    return solver.solve(lambdas, gamma, start or solver.null_fit, searches).credited_to("B" if searches else "A")
+    """Walk down lambda, each point from the one before: surface A without searches, and B with them.
+
+    It begins at the first point of `start`, or else at the null fit.
+    """
+    first = start.take(slice(1)) if start else solver.null_fit
+    return solver.solve(lambdas, gamma, first, searches).credited_to("B" if searches else "A")
 
 
 def escape_from(
@@ -52,7 +56,12 @@ def swap_from(solver: Solver, lambdas: np.ndarray, gamma: float, *surfaces: Solu
 
 
 def restart(
-    solver: Solver, lambdas: np.ndarray, gamma: float, plain: Solutions, columns: list[Solutions], before: list[Solutions]
+    solver: Solver,
+    lambdas: np.ndarray,
+    gamma: float,
+    plain: Solutions,
+    columns: list[Solutions],
+    before: list[Solutions],
 ) -> Solutions:
     """Start each point afresh from its neighbours in lambda and in gamma, and keep what ends lower.
 
@@ -66,13 +75,16 @@ def restart(
     sources = np.concatenate([points[:-1], points[1:], np.arange(count, len(neighbours))])
     targets = np.concatenate([points[1:], points[:-1], np.tile(points, len(columns) - 1)])
     differs = np.abs(neighbours.points["unexplained"][sources] - own.points["unexplained"][targets]) > _SAME
+    differs &= ~neighbours.points["separated"][sources]
     if before:
-        differs &= (neighbours.objective < np.concatenate([each.objective for each in before]) - _SAME)[sources]
+        differs &= (neighbours.objective < np.concatenate([each.objective for each in before]) - _SAME)[
+            sources
+        ]
     if not differs.any():
         return own
     targets, pool = targets[differs], solver.pool_for(neighbours)
     rivals = (pool or solver).solve(lambdas[targets], gamma, neighbours.take(sources[differs]))
-    new = _new_minima(rivals.objective, targets, own.objective)
+    new = _new_minima(rivals.as_rivals, targets, own.objective)
     if not len(new):
         return own
     targets = targets[new]
@@ -94,6 +106,6 @@ def _new_minima(objectives: np.ndarray, targets: np.ndarray, known: np.ndarray) 
     np.minimum.at(lowest, targets, objectives)
     order = np.lexsort((objectives, targets))
     objectives, targets = objectives[order], targets[order]
-    repeats = np.append(False, (np.diff(targets) == 0) & (np.diff(objectives) < _SAME))
+    repeats = np.append(False, (np.diff(targets) == 0) & (objectives[1:] < objectives[:-1] + _SAME))
     is_close = objectives < (1 + _WORTH_A_SEARCH) * lowest[targets]
     return order[is_close & ~repeats & (np.abs(objectives - known[targets]) > _SAME)]

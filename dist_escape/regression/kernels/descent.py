@@ -33,17 +33,8 @@ class GridPoint(NamedTuple):
 def descend(gram: Gram, point: GridPoint) -> bool:
     """Go on to a stationary point, or to the limit of sweeps. False if rows of G are lacking."""
     lams, penalty, tol, sweeps_left, beta, neg_grad, wanted = point
-    scores = np.empty(len(beta))
     while sweeps_left > 0 and not is_stationary(penalty, lams, beta, neg_grad, tol):
-        active = 0
-        for j in range(len(beta)):
-            active += beta[j] != 0.0
-            scores[j] = np.inf if beta[j] != 0.0 else abs(neg_grad[j]) - _STRONG_SHARE * lams[j]
-        for j in range(len(beta)):
-            # Whatever the penalty factors, a violator outranks every variable that is merely close.
-            scores[j] += 1.0 if abs(neg_grad[j]) > lams[j] + tol else 0.0
-        members = largest(scores, 0.0, active + max(active, _LEAST_ROOM))
-        work = restrict(gram, members, lams, beta, neg_grad)
+        work = restrict(gram, working_members(lams, beta, neg_grad, tol), lams, beta, neg_grad)
         # The margin covers the rounding by which the recomputed gradient will differ.
         sweeps = solve_working_set(work, penalty, 0.5 * tol, sweeps_left, wanted)
         if sweeps == 0:
@@ -54,7 +45,22 @@ def descend(gram: Gram, point: GridPoint) -> bool:
 
 
 @kernel
-def solve_working_set(work: WorkingSet, penalty: Penalty, tol: float, max_sweeps: int, wanted: np.ndarray) -> int:
+def working_members(lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, tol: float) -> np.ndarray:
+    """The active variables, and those most likely to enter."""
+    scores, active = np.empty(len(beta)), 0
+    for j in range(len(beta)):
+        active += beta[j] != 0.0
+        scores[j] = np.inf if beta[j] != 0.0 else abs(neg_grad[j]) - _STRONG_SHARE * lams[j]
+    for j in range(len(beta)):
+        # Whatever the penalty factors, a violator outranks every variable that is merely close.
+        scores[j] += 1.0 if abs(neg_grad[j]) > lams[j] + tol else 0.0
+    return largest(scores, 0.0, active + max(active, _LEAST_ROOM))
+
+
+@kernel
+def solve_working_set(
+    work: WorkingSet, penalty: Penalty, tol: float, max_sweeps: int, wanted: np.ndarray
+) -> int:
     """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking."""
     calm = 0
     for sweep in range(1, max_sweeps + 1):

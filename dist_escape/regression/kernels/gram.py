@@ -1,11 +1,11 @@
 """The cached rows of G = X'X as kernels read them, and the dense working sets cut from them."""
 
-from dist_escape.regression.kernels.penalty import VECTORIZE
 from typing import NamedTuple
 
 import numpy as np
 
 from dist_escape.numerics.jit import kernel
+from dist_escape.regression.kernels.penalty import VECTORIZE
 from dist_escape.regression.kernels.vectors import (
     assign,
     dot,
@@ -187,7 +187,9 @@ def restrict(
 
 
 @kernel
-def write_back(gram: Gram, work: WorkingSet, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray) -> None:
+def write_back(
+    gram: Gram, work: WorkingSet, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray
+) -> None:
     for i in range(len(work.members)):
         beta[work.members[i]] = work.beta[i]
     refresh_gradient(gram, lams, beta, neg_grad)

@@ -105,7 +105,9 @@ def stationarity_error(penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg
 
 
 @kernel(fastmath=VECTORIZE)
-def is_stationary(penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, tol: float) -> bool:
+def is_stationary(
+    penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, tol: float
+) -> bool:
     """`stationarity_error(...) <= tol`, as a count, which vectorizes where a maximum does not."""
     violators = 0
     for j in range(len(beta)):
@@ -131,6 +133,8 @@ def explained(beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray) -> float:
 
 
 @kernel
-def objective(penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray) -> float:
+def objective(
+    penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray
+) -> float:
     """L(beta) for |y| = 1."""
     return 0.5 - 0.5 * explained(beta, neg_grad, xy) + total_cost(penalty, lams, beta)

@@ -1,0 +1,1 @@
+"""The solver for likelihoods: proximal Newton steps around the kernels of least squares."""

@@ -1,0 +1,193 @@
+"""Proximal Newton on a working set: minimize the penalty plus a quadratic model of the loss, and check the true L.
+
+A step that fails is tried again with a steeper model. Shortening it would not do: between two of its minima the
+penalty has a hump. The Hessian is kept for as long as the rows' linear predictors stay close to where it was made.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dist_escape.regression.engine.newton.likelihood import Evaluation, Likelihood
+from dist_escape.regression.kernels.descent import solve_working_set, working_members
+from dist_escape.regression.kernels.gram import WorkingSet
+from dist_escape.regression.kernels.penalty import Penalty, stationarity_error, total_cost
+from dist_escape.regression.kernels.vectors import LANES
+
+_MOST_STEPS, _MOST_SWEEPS_A_STEP, _MOST_DAMPINGS = 300, 300, 40
+_INNER_SHARE = 0.02  # of the error, to which a model is minimized
+_MOST_DRIFT, _SLOW_SHARE = (
+    0.5,
+    0.3,
+)  # of a linear predictor since the Hessian; of the error that a step leaves
+_TRUSTED_SHIFT = 1e-5  # the model of so short a step is more exact than the rounding of the loss
+_ROUNDING_SHIFT = 1e-13
+_LEAST_CURVATURE = 1e-11
+# Without a minimum, step after step moves some rows far and gains next to nothing in the whole log-likelihood.
+_FAR_SHIFT, _SLIGHT_GAIN, _RUNAWAY_STEPS = 0.5, 1e-3, 3
+
+
+class Separation(Exception):
+    """The coefficients are running away to infinity."""
+
+
+class Goal(NamedTuple):
+    penalty: Penalty
+    lams: np.ndarray
+    ridge: float
+    tol: float
+
+
+class Iterate(NamedTuple):
+    beta: np.ndarray
+    intercept: float
+    loss: Evaluation
+    neg_grad: np.ndarray  # of the loss alone
+
+    def objective(self, goal: Goal) -> float:
+        return self.loss.value + _penalties(goal, goal.lams, self.beta)
+
+
+@dataclass
+class QuadraticModel:
+    """The Hessian over `members`, once the intercept has been minimized out."""
+
+    members: np.ndarray
+    hessian: np.ndarray
+    follows: np.ndarray  # how the intercept moves against each variable
+    inverse: float  # of the intercept's own curvature
+    drift: float = 0.0
+
+    def working_set(
+        self, steepness: float, ridge: float, lams: np.ndarray, values: np.ndarray, neg_grad: np.ndarray
+    ) -> WorkingSet:
+        size = len(values)
+        gram, vectors = np.zeros((size, -(-size // LANES) * LANES)), np.zeros((5, -(-size // LANES) * LANES))
+        np.multiply(self.hessian, steepness, out=gram[:, :size])
+        curvatures = np.einsum("ii->i", gram[:, :size])
+        curvatures += ridge + _LEAST_CURVATURE * steepness
+        vectors[0, :size], vectors[2, :size], vectors[3, :size], vectors[4, :size] = (
+            curvatures,
+            lams,
+            values,
+            neg_grad,
+        )
+        return WorkingSet(np.arange(size), gram.ravel(), *vectors)
+
+
+class NewtonDescent:
+    """Of one chain."""
+
+    def __init__(self, likelihood: Likelihood, has_intercept: bool, n_rows: int, max_sweeps: int) -> None:
+        self._likelihood, self._has_intercept, self._max_steps = (
+            likelihood,
+            has_intercept,
+            min(max_sweeps, _MOST_STEPS),
+        )
+        self._slight_gain = _SLIGHT_GAIN / n_rows
+        self._model: QuadraticModel | None = None
+
+    def start(self, beta: np.ndarray, intercept: float) -> Iterate:
+        members, self._model = np.flatnonzero(beta), None
+        loss = self._likelihood.at(members, beta[members], intercept, None)
+        return Iterate(beta, intercept, loss, self._likelihood.neg_grad(loss))
+
+    def error(self, at: Iterate, goal: Goal) -> float:
+        """Of stationarity."""
+        return self._error(goal, goal.lams, at.beta, at.neg_grad, at.loss)
+
+    def descend(self, at: Iterate, goal: Goal) -> Iterate:
+        """To a stationary point, or as far as the limit of steps allows."""
+        steps_left, model, self._model = self._max_steps, self._model, None
+        while steps_left > 0 and self.error(at, goal) > goal.tol:
+            members = working_members(goal.lams, at.beta, at.neg_grad - goal.ridge * at.beta, goal.tol)
+            if model and not np.array_equal(members, model.members):
+                model = _narrowed(model, members)
+            at, model, steps = self._descend_among(members, at, goal, model, steps_left)
+            steps_left -= steps
+        self._model = model
+        return at
+
+    def forget(self) -> None:
+        """The next descent does not go on from the last."""
+        self._model = None
+
+    def model_at(self, loss: Evaluation, members: np.ndarray) -> QuadraticModel:
+        among, cross, own = self._likelihood.hessian(loss, members)
+        inverse = 1 / max(own, _LEAST_CURVATURE) if self._has_intercept else 0.0
+        among -= np.outer(cross, cross * inverse)
+        return QuadraticModel(members, among, cross * inverse, inverse)
+
+    def _descend_among(
+        self, members: np.ndarray, at: Iterate, goal: Goal, model: QuadraticModel | None, most_steps: int
+    ) -> tuple[Iterate, QuadraticModel | None, int]:
+        lams, values, intercept, loss, neg_grad = (
+            goal.lams[members],
+            at.beta[members],
+            at.intercept,
+            at.loss,
+            at.neg_grad[members],
+        )
+        value, error = (
+            loss.value + _penalties(goal, lams, values),
+            self._error(goal, lams, values, neg_grad, loss),
+        )
+        runaway, steps, wanted = 0, 0, np.zeros(len(members), bool)
+        while steps < most_steps:
+            steps += 1
+            model = model or self.model_at(loss, members)
+            is_fresh, steepness, overflows = model.drift == 0, 1.0, False
+            downhill = neg_grad - loss.pull * model.follows - goal.ridge * values
+            for _ in range(_MOST_DAMPINGS):
+                work = model.working_set(steepness, goal.ridge, lams, values, downhill)
+                solve_working_set(
+                    work, goal.penalty, max(_INNER_SHARE * error, 0.2 * goal.tol), _MOST_SWEEPS_A_STEP, wanted
+                )
+                trial = work.beta[: len(members)]
+                moved = intercept + loss.pull * model.inverse / steepness - model.follows @ (trial - values)
+                outcome = self._likelihood.at(members, trial, moved, loss)
+                gain = value - outcome.value - _penalties(goal, lams, trial)
+                if np.isfinite(gain) and (gain >= 0 or outcome.shift < _TRUSTED_SHIFT):
+                    break
+                overflows |= not np.isfinite(gain)
+                steepness *= float(np.clip(np.nan_to_num(outcome.shift / 4, nan=1e6), 2, 1e6))
+            else:
+                steps = most_steps
+                break
+            values, intercept, loss, value = trial, moved, outcome, value - gain
+            neg_grad, earlier = self._likelihood.neg_grad(loss, members), error
+            error = self._error(goal, lams, values, neg_grad, loss)
+            is_running = (loss.shift > _FAR_SHIFT and gain < self._slight_gain) or overflows
+            runaway = runaway + 1 if is_running and not goal.ridge else 0 if is_fresh else runaway
+            if runaway >= _RUNAWAY_STEPS + overflows:
+                raise Separation
+            model.drift += loss.shift
+            if model.drift > _MOST_DRIFT or (error > _SLOW_SHARE * earlier and not is_fresh):
+                model = None
+            if error <= 0.5 * goal.tol and loss.shift < _FAR_SHIFT:
+                break
+            steps = most_steps if loss.shift < _ROUNDING_SHIFT and is_fresh else steps
+        beta = np.zeros(len(at.beta))
+        beta[members] = values
+        return Iterate(beta, intercept, loss, self._likelihood.neg_grad(loss)), model, steps
+
+    def _error(
+        self, goal: Goal, lams: np.ndarray, values: np.ndarray, neg_grad: np.ndarray, loss: Evaluation
+    ) -> float:
+        error = stationarity_error(goal.penalty, lams, values, neg_grad - goal.ridge * values)
+        return max(error, abs(loss.pull)) if self._has_intercept else error
+
+
+def _penalties(goal: Goal, lams: np.ndarray, values: np.ndarray) -> float:
+    return total_cost(goal.penalty, lams, values) + 0.5 * goal.ridge * (values @ values)
+
+
+def _narrowed(model: QuadraticModel, members: np.ndarray) -> QuadraticModel | None:
+    """None unless it has all of `members`."""
+    places = np.searchsorted(model.members, members)
+    if not np.array_equal(np.append(model.members, -1)[places], members):
+        return None
+    return QuadraticModel(
+        members, model.hessian[np.ix_(places, places)], model.follows[places], model.inverse, model.drift
+    )
