@@ -43,7 +43,7 @@ class SharedPasses(Generic[Q, A]):
 
         with (
             single_threaded_blas(),
-            ThreadPoolExecutor(_MOST_AT_ONCE) as tasks,
+            ThreadPoolExecutor(_MOST_AT_ONCE, "dist-escape-chain") as tasks,
             ThreadPoolExecutor(1) as manager,
         ):
             callbacks = [(None, None, None, after_task, None)]

@@ -13,7 +13,7 @@ from dist_escape.storage.schema import Schema
 from dist_escape.tables.survey import Survey, days, entries, holds_plain_numbers, numbers, plain_numbers
 from dist_escape.tables.table import listed, shown
 
-_STORED = Schema("name kind levels separator date_format")
+_STORED = Schema("name kind levels separator date_format is_complete")
 _WORDS = {
     "category": "category of {} levels",
     "list": "list of {} levels",
@@ -36,6 +36,7 @@ class ColumnCode:
     levels: Sequence[str] = ()
     separator: str | None = None  # between the entries of a list that is written as text
     date_format: str | None = None
+    is_complete: bool = False  # every row of the fit had one of the levels, so a row without any is NaN
 
     @staticmethod
     def of(found: Survey, least_count: int, most_levels: int) -> "ColumnCode":
@@ -70,7 +71,9 @@ class ColumnCode:
         found, marks = entries(cells, self.separator), np.zeros((len(cells), len(self.levels)))
         places = pd.Index(self.levels, dtype=object).get_indexer(found)
         marks[found.index.to_numpy()[places >= 0], places[places >= 0]] = 1
-        return np.where(marks.any(axis=1), marks[:, 1], np.nan)[:, None] if self.kind == "flag" else marks
+        if self.is_complete or self.kind == "flag":
+            marks[~marks.any(axis=1)] = np.nan
+        return marks[:, 1:] if self.kind == "flag" else marks
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ class Encoding:
         return Encoding([ColumnCode(**_STORED.read(code)) for code in stored])
 
     def stored(self) -> list[dict[str, Any]]:
-        return list(map(_STORED.write, self.codes))
+        return [_STORED.write(code) | {"levels": list(code.levels)} for code in self.codes]
 
     @property
     def used(self) -> list[ColumnCode]:

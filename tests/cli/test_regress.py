@@ -1,10 +1,13 @@
+import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
 from click.testing import CliRunner
+from sklearn.datasets import dump_svmlight_file
 
 from dist_escape import MCPRegressor, MCPRegressorCV, load
 from dist_escape.cli.main import main
@@ -72,6 +75,10 @@ def test_a_warning_is_one_plain_line(table):
         (["--target", "cost"], "no single column 'cost'"),
         (["--target", "price", "--drop", "price"], "--drop leaves it out"),
         (["--target", "price", "--weight", "price"], "both name 'price'"),
+        ([], "'--target'"),
+        (["--target", "price", "--family", "cox"], "--time"),
+        (["--target", "price", "--family", "binomial"], "two classes"),
+        (["--target", "price", "--penalty", "scad", "--gamma", "2"], "above 2"),
         (["--target", "price", "--gamma", "1"], "gamma must be a number above 1"),
         (["--target", "price", "--folds", "100"], "at least 100 rows"),
         (["--target", "price", "--lam", "0.1", "--folds", "3"], "--lam fixes"),
@@ -85,13 +92,113 @@ def test_bad_options_give_one_message(table, arguments, message):
     assert message in run.stderr
 
 
+def run(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def output_of(*arguments):
+    ran = run(*arguments)
+    assert ran.exit_code == 0, ran.output
+    return json.loads(ran.stdout) if "--json" in arguments else pd.read_csv(io.StringIO(ran.stdout))
+
+
+MIXED = FRAME.assign(town=["Oslo", "Rome", "Bern"] * 20, a=FRAME["a"].where(FRAME.index % 9 > 0))
+MIXED["price"] += 5 * (MIXED["town"] == "Rome")
+
+
+def test_a_real_table_is_fitted_summarized_and_predicted(tmp_path):
+    MIXED.assign(price=MIXED["price"].where(MIXED.index != 7)).to_csv(tmp_path / "table.csv")
+    ran = regress(tmp_path / "table.csv", "--target", "price", "--out", tmp_path / "model")
+    for said in (
+        "rows skipped +1",
+        "left out +.*unnamed",
+        "town: category of 3",
+        "imputed +a: 7",
+        r"town=Rome +[\d.]+ +100%",
+    ):
+        assert re.search(said, ran.stdout), ran.output
+    new, model = MIXED.iloc[:4, ::-1].assign(town=["Rome", "Lima", None, "Oslo"]), load(tmp_path / "model")
+    new.to_parquet(tmp_path / "new.parquet")
+    expected = model.predict(new[MIXED.columns])
+    np.testing.assert_allclose(
+        output_of("predict", tmp_path / "model", tmp_path / "new.parquet")["prediction"], expected
+    )
+    scores = output_of("evaluate", tmp_path / "model", tmp_path / "new.parquet", "--json")
+    assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((new["price"] - expected) ** 2)))
+    new.rename(columns={"price": "cost"}).to_csv(tmp_path / "renamed.csv", index=False)
+    assert "--target" in run("evaluate", tmp_path / "model", tmp_path / "renamed.csv").stderr
+    assert output_of(
+        "evaluate", tmp_path / "model", tmp_path / "renamed.csv", "--target", "cost", "--json"
+    ) == pytest.approx(scores)
+    assert (
+        "--top does not apply"
+        in run("evaluate", tmp_path / "model", tmp_path / "new.parquet", "-n", 3).stderr
+    )
+    assert output_of("info", tmp_path / "model", "--json")["imputed"] == {"a": 7}
+
+
+def test_what_is_printed_can_be_given_back(tmp_path):
+    MIXED.to_csv(tmp_path / "table.csv", index=False)
+    printed = regress(
+        tmp_path / "table.csv", "--target", "price", "--gamma", "1.000001", "--ridge", "0,0.001"
+    ).stdout
+    point = [
+        word
+        for line in re.findall(r"^(lam|gamma|ridge) +(\S+)", printed, re.MULTILINE)
+        for word in (f"--{line[0]}", line[1])
+    ]
+    again = result_of(tmp_path / "table.csv", "--target", "price", *point)
+    assert list(again["coefficients"]) == re.findall(r"^  (\S+)", printed, re.MULTILINE)
+    forced = result_of(
+        tmp_path / "table.csv", "--target", "price", "--lam", "0.99", "--unpenalized", "town=Bern"
+    )
+    assert list(forced["coefficients"]) == ["town=Bern"]
+
+
+def test_libsvm_files_and_variables_in_rows(table, tmp_path):
+    expected = result_of(table, "--target", "price", "--lam", "0.1")["coefficients"]
+    dump_svmlight_file(X, y, str(tmp_path / "table.svm"), zero_based=False)
+    found = result_of(tmp_path / "table.svm", "--lam", "0.1", "--out", tmp_path / "model")["coefficients"]
+    assert {" abcdef"[int(name[1:])]: value for name, value in found.items()} == pytest.approx(expected)
+    (tmp_path / "narrow.svm").write_text("3 1:2\n4 1:3\n")
+    assert np.diff(
+        output_of("predict", tmp_path / "model", tmp_path / "narrow.svm")["prediction"]
+    ) == pytest.approx(found["x1"])
+    FRAME.T.add_prefix("sample").to_csv(tmp_path / "genes.csv", index_label="gene")
+    transposed = result_of(tmp_path / "genes.csv", "--transpose", "--target", "price", "--lam", "0.1")
+    assert transposed["coefficients"] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
-    ("frame", "index", "named"), [(FRAME.assign(town="Oslo"), False, "town"), (FRAME, True, "unnamed")]
+    ("flags", "columns", "score"),
+    [
+        (["--family", "binomial", "--target", "ill", "--scoring", "auc"], ["probability_of_yes"], "auc"),
+        (["--family", "poisson", "--target", "count", "--offset", "f"], [], "deviance"),
+        (
+            ["--family", "cox", "--target", "ill", "--time", "count", "--strata", "town"],
+            ["survival_at_2"],
+            "concordance",
+        ),
+    ],
+    ids=["binomial", "poisson", "cox"],
 )
-def test_text_and_row_numbers_are_refused(tmp_path, frame, index, named):
-    frame.to_csv(tmp_path / "table.csv", index=index)
-    run = regress(tmp_path / "table.csv", "--target", "price")
-    assert (run.exit_code, named in run.stderr) == (2, True)
+def test_every_family_is_fitted_predicted_scored_and_reported(tmp_path, flags, columns, score):
+    frame = MIXED.assign(ill=np.where(y > 5, "yes", "no"), count=np.rint(np.exp((9 - y) / 4))).drop(
+        columns="price"
+    )
+    frame.to_csv(table := tmp_path / "table.csv", index=False)
+    assert result_of(table, *flags, *QUICK, "--out", tmp_path / "model")["nonzero"]
+    predicted = output_of("predict", tmp_path / "model", table, *["--times", "2"] * ("cox" in flags))
+    assert (list(predicted), len(predicted)) == (["prediction", *columns], 60)
+    assert output_of("evaluate", tmp_path / "model", table, "--json") == pytest.approx(
+        load(tmp_path / "model").evaluate(frame)
+    )
+    assert score in load(tmp_path / "model").evaluate(frame)
+    assert run("report", tmp_path / "model", "--out", tmp_path / "page.html").exit_code == 0
+    assert all(
+        said in (tmp_path / "page.html").read_text()
+        for said in ("share of folds", "gaps filled", "logarithm" if not columns else "add to the log")
+    )
 
 
 def test_the_demo_beats_the_mean(capsys):

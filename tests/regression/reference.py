@@ -26,9 +26,10 @@ def audit(surface, X, y, factors=1.0):
     Z, t = standardized(X, y)
     lams = surface.lambdas[:, None] * factors
     columns = list(zip(in_paper_units(surface, X, y), surface.gammas, strict=True))
+    kind = surface.penalty, surface.ridge
     return (
-        np.array([objectives(Z, t, betas, lams, gamma) for betas, gamma in columns]),
-        np.array([stationarity_errors(Z, t, betas, lams, gamma) for betas, gamma in columns]),
+        np.array([objectives(Z, t, betas, lams, gamma, *kind) for betas, gamma in columns]),
+        np.array([stationarity_errors(Z, t, betas, lams, gamma, *kind) for betas, gamma in columns]),
     )
 
 

@@ -43,6 +43,11 @@ ADDED = {
     "factorization": "held_out|biases_only|item_counts|training/columns|validation_ndcg|nonnegative|solver",
     "checkpoint-factorization": "validation_ndcg",
     "ratings": "times",
+    "checkpoint-mcp-column": "^$",
+    **dict.fromkeys(
+        ("mcp-surface", "mcp-regressor-cv"),
+        "input|fills|family|penalty|ridge|null_deviance|separated|scoring|selection_frequency",
+    ),
 }
 
 
@@ -126,9 +131,13 @@ def test_released_folds_resume_and_are_dealt_as_they_were(released, tmp_path):
         de.load(released / "regressor-cv"),
         copy_of(released / "mcp-checkpoint-cv", tmp_path),
     )
-    for model in (searches.regressor(released, checkpoint), searches.regressor(released)):
-        np.testing.assert_allclose(model.fold_errors_, expected.fold_errors_, rtol=1e-4)
-        assert model.index_ == expected.index_
+    model = searches.regressor(released, checkpoint)
+    np.testing.assert_allclose(model.fold_errors_, expected.fold_errors_, rtol=1e-4)
+    assert model.index_ == expected.index_
+    # A new fit searches only a part of the grid, so just the lasso's column must be the same.
+    np.testing.assert_allclose(
+        searches.regressor(released).fold_errors_[:, 0, :5], expected.fold_errors_[:, 0], rtol=1e-4
+    )
     assert files_in(checkpoint) == files_in(released / "mcp-checkpoint-cv")
 
 

@@ -1,18 +1,21 @@
 """Where a cross-validated fit spends its time, judging by the plain surfaces."""
 
-from dist_escape.regression.engine.fit import Facts
 from typing import NamedTuple
 
 import numpy as np
 
 from dist_escape.regression.api import criteria
+from dist_escape.regression.engine.fit import Facts
 from dist_escape.regression.engine.grid import MOST_LAMBDAS
 
 _LEAST_OF_TOL, _LEAST_OF_THE_LARGEST = 100, 1e-8  # for a lambda
-_LEAST_OF_THE_NOISE = 0.5  # in the gradient. A variable that is still out below this is no better than chance.
+_LEAST_OF_THE_NOISE = (
+    0.5  # in the gradient. A variable that is still out below this is no better than chance.
+)
 _LEVEL = 1e-4  # a smaller relative gain from one lambda to the next is none
-# The searches cover the lambdas where plain descent does best, widened by these factors.
-_ABOVE, _BELOW = 1.35, 1.35
+# The searches cover these factors of the lambda where plain descent does best. Lower minima need fewer variables
+# for the same fit, so their best lambda is larger.
+_ABOVE, _BELOW = 2.0, 1.25
 
 
 class Standing(NamedTuple):
@@ -48,13 +51,18 @@ def worth_searching(
     lambdas: np.ndarray,
     nearly_convex: float,
     by_one_error: bool,
-) -> tuple[slice, slice] | None:
-    """The gammas and the lambdas of the points that searches could make the best. The arrays are of one ridge."""
+) -> tuple[slice, np.ndarray] | None:
+    """The gammas, and for each the places of the lambdas, where searches could make a point the best.
+
+    A large coefficient costs gamma lambda^2 / 2, so models of one size lie where that is constant.
+    `scores` and `errors` are those of one ridge.
+    """
     first = min(int((gammas > nearly_convex).sum()), len(gammas) - 1)
     if gammas[first] == np.inf or not np.isfinite(scores[first:]).any():
         return None
     g, k = criteria.lowest(scores[first:])
-    near_best = scores[first:] <= scores[first + g, k] + errors[first + g, k]
-    high = lambdas[near_best.any(axis=0)][0] if by_one_error else lambdas[k]
-    inside = np.flatnonzero((lambdas <= _ABOVE * high) & (lambdas >= lambdas[k] / _BELOW))
-    return slice(first, len(gammas)), slice(int(inside[0]), int(inside[-1]) + 1)
+    high = lambdas[(scores[first + g] <= (scores + errors)[first + g, k]).argmax() if by_one_error else k]
+    count = np.count_nonzero((lambdas <= _ABOVE * high) & (lambdas >= lambdas[k] / _BELOW))
+    lowest = lambdas[k] / _BELOW * np.sqrt(gammas[first + g] / gammas[first:])
+    stops = np.maximum((lambdas >= lowest[:, None]).sum(axis=1), count)
+    return slice(first, len(gammas)), stops[:, None] - count + np.arange(count)

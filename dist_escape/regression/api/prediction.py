@@ -15,7 +15,7 @@ from dist_escape.regression.data.arrays import as_matrix, as_vector, is_dask_fra
 from dist_escape.regression.data.checks import Matrix, require_finite
 from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.regression.data.record import InputRecord
-from dist_escape.regression.data.tables import FileTable, FrameTable, as_table
+from dist_escape.regression.data.tables import DataFrameTable, FileTable, as_table
 from dist_escape.regression.data.zarr_table import ZarrTable
 from dist_escape.regression.losses import FAMILIES
 from dist_escape.tables.encoding import ColumnCode, Encoding
@@ -30,7 +30,7 @@ def response(family: str, eta: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    source: Any  # a `FrameTable`, a `FileTable`, a `ZarrTable` or a matrix
+    source: Any  # a `DataFrameTable`, a `FileTable`, a `ZarrTable` or a matrix
     record: InputRecord
     names: Sequence[str] | None  # of the variables
 
@@ -100,7 +100,7 @@ class NewRows:
         encoding = self.record.encoding
         if isinstance(X, ZarrTable):
             return as_matrix((X[list(map(X.name_of, self.names))] if self.names else X).to_dask_array())
-        if encoding is None or not isinstance(self.source, FrameTable | FileTable):
+        if encoding is None or not isinstance(self.source, DataFrameTable | FileTable):
             return as_matrix(X)
         columns, needed = self.record.columns, [code.name for code in encoding.used]
         if list(columns) == list(map(str, range(X.shape[1]))):  # the fit's frame had no names of its own

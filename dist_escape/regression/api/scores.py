@@ -30,5 +30,5 @@ def scores(family: str, eta: np.ndarray, vectors: Vectors) -> dict[str, float]:
                 )
                 result["d2"] = 1 - 0.5 * result["deviance"] / null
     if family == "binomial":
-        result["accuracy"] = shares @ np.where(eta > 0, y, 1 - y)
+        result["accuracy"] = np.average(np.where(eta > 0, y, 1 - y), weights=vectors["sample_weight"])
     return {"n": len(y)} | {name: float(value) for name, value in result.items()}

@@ -15,12 +15,12 @@ from dist_escape.regression.losses.base import Vectors, refuse_first
 from dist_escape.runtime.blocks import Blocks
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     X: Any  # dense or sparse
     vectors: Vectors
 
-    def rows(self, chosen: np.ndarray | slice) -> "Batch":
-        return Batch(self.X[chosen], {role: values[chosen] for role, values in self.vectors.items()})
+    def rows(self, chosen: np.ndarray | slice) -> "RowBatch":
+        return RowBatch(self.X[chosen], {role: values[chosen] for role, values in self.vectors.items()})
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,14 @@ class RowRules:
     names: tuple[str, ...] | None = None
     skips_unknown_outcomes: bool = False  # as rows of weight 0, so that the others keep their numbers
 
-    def usable(self, batch: Batch, first_row: int) -> tuple[Batch, int]:
+    def usable(self, batch: RowBatch, first_row: int) -> tuple[RowBatch, int]:
         """With weights, and the number of rows that were skipped."""
         X = unmasked(batch.X)
         require_finite(X, self.names, first_row)
         vectors, n_skipped = self.usable_vectors(batch.vectors, first_row)
         if self.family == "gaussian" and "offset" in vectors:
             vectors["y"] = vectors["y"] - vectors.pop("offset")
-        return Batch(X, vectors), n_skipped
+        return RowBatch(X, vectors), n_skipped
 
     def usable_vectors(self, given: Vectors, first_row: int) -> tuple[Vectors, int]:
         vectors = {role: np.asarray(unmasked(values), float) for role, values in given.items()}
@@ -61,7 +61,7 @@ class RowRules:
 @dataclass(frozen=True)
 class RegressionData:
     shape: tuple[int, int]  # without the columns that mark gaps
-    rows: Batch | Blocks[Iterable[Batch]]
+    rows: RowBatch | Blocks[Iterable[RowBatch]]
     rules: RowRules
     record: InputRecord
     resolution: np.ndarray  # of each column, as `Standardization` takes it
@@ -72,20 +72,20 @@ class RegressionData:
 
     @property
     def is_lazy(self) -> bool:
-        return not isinstance(self.rows, Batch)
+        return not isinstance(self.rows, RowBatch)
 
     @property
     def width(self) -> int:
         return self.shape[1] + len(self.gaps.columns)
 
 
-def joined(batches: Sequence[Batch]) -> Batch:
+def joined(batches: Sequence[RowBatch]) -> RowBatch:
     if sparse.issparse(batches[0].X):
         X = sparse.csr_array(sparse.vstack([batch.X for batch in batches], format="csr", dtype=float))
         X.sum_duplicates()
     else:
         X = np.concatenate([unmasked(batch.X) for batch in batches], dtype=float)
     roles = batches[0].vectors
-    return Batch(
+    return RowBatch(
         X, {role: np.concatenate([unmasked(batch.vectors[role]) for batch in batches]) for role in roles}
     )

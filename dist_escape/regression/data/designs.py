@@ -13,7 +13,7 @@ from dist_escape.regression.kernels.vectors import LANES
 
 _PANEL_NUMBERS = 2**17  # of X at a time, to stay in the processor's cache
 _PRODUCT_COLUMNS = 1024
-_SHORT, _VERY_WIDE = 256, 5000
+_SHORT, _VERY_WIDE = 256, 3000
 _FLOAT64_RESOLUTION = 1e-15
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
 from dist_escape.numerics.hashing import GOLDEN_GAMMA, splitmix64
-from dist_escape.regression.data.batches import Batch
+from dist_escape.regression.data.batches import RowBatch
 
 # The fold of the fit to all rows.
 ALL_ROWS = -1
@@ -117,7 +117,7 @@ class Place:
     def n_cells(self) -> int:
         return self.folds.n_cells
 
-    def located(self, batches: Iterable[Batch]) -> Iterator[tuple[int, np.ndarray, Batch]]:
+    def located(self, batches: Iterable[RowBatch]) -> Iterator[tuple[int, np.ndarray, RowBatch]]:
         """Each batch, after its first row and the cells of its rows."""
         first = self.first_row
         for batch in batches:

@@ -14,7 +14,7 @@ from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.regression.data import outcomes
 from dist_escape.regression.data.arrays import as_matrix, as_vector, vectors_in_blocks
-from dist_escape.regression.data.batches import Batch, RegressionData, RowRules
+from dist_escape.regression.data.batches import RegressionData, RowBatch, RowRules
 from dist_escape.regression.data.designs import resolution_of
 from dist_escape.regression.data.gaps import Gaps
 from dist_escape.regression.data.predictors import Predictors, TableSurvey, survey_piece, total_survey
@@ -74,7 +74,12 @@ class Intake:
         rules = RowRules(self.family, columns, isinstance(roles["y"], pd.Series) or bool(names))
         resolution = resolution_of(np.full(matrix.shape[1], np.finfo(str(dtype)).eps if is_narrow else 0.0))
         data = RegressionData(
-            matrix.shape, Batch(matrix, vectors), rules, InputRecord(labels=labels), resolution, vectors["y"]
+            matrix.shape,
+            RowBatch(matrix, vectors),
+            rules,
+            InputRecord(labels=labels),
+            resolution,
+            vectors["y"],
         )
         if not is_lazy:
             return replace(data, is_sparse=sparse.issparse(matrix))
@@ -171,8 +176,8 @@ class Intake:
         return labels
 
 
-def _one_batch(X: np.ndarray, vectors: Vectors) -> Iterable[Batch]:
-    return [Batch(X, vectors)]
+def _one_batch(X: np.ndarray, vectors: Vectors) -> Iterable[RowBatch]:
+    return [RowBatch(X, vectors)]
 
 
 @dataclass(frozen=True)
@@ -186,8 +191,8 @@ class _Coder:
         step = max(1, _NUMBERS_AT_ONCE // len(self.encoding.names))
         return (frame.iloc[first : first + step] for first in range(0, len(frame), step))
 
-    def batch(self, frame: pd.DataFrame, vectors: Vectors) -> Batch:
-        return Batch(
+    def batch(self, frame: pd.DataFrame, vectors: Vectors) -> RowBatch:
+        return RowBatch(
             self.gaps.marked(as_matrix(self.encoding.dense(frame))),
             vectors | vectors_of(frame, self.names, self.labels),
         )
@@ -210,7 +215,7 @@ class _EncodedPiece:
     vectors: Vectors
     coder: _Coder
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[RowBatch]:
         first = 0
         for frame in (part for whole in self.frames for part in self.coder.cut(whole)):
             yield self.coder.batch(

@@ -16,9 +16,9 @@ from dist_escape.tables.survey import Survey, survey
 from dist_escape.tables.table import is_unnamed, shown
 from dist_escape.warning import warn
 
-# A level with a single row can only fit that row.
-_LEAST_COUNT, _MOST_LEVELS = 2, 500
-_LEAST_COVERED = 0.25  # of a column's cells, by its levels. Below that it holds names or free text.
+_MOST_LEVELS = 500
+# Of a column's cells, by its levels that recur. Below that it holds names or free text.
+_LEAST_COVERED = 0.25
 # Distinct whole numbers under a name of the first kind are ids. Under one of the second they must also count up.
 _ID_NAME = re.compile(r"(?i:row[_ .]?(names?|ids?|numbers?|num|no|index)?|id|.*[_ .]id)|.*[a-z]I[dD]")
 _COUNTER_NAME = re.compile(
@@ -83,10 +83,8 @@ class Predictors:
         codes, left_out, imputed = [], {}, {}
         for each in columns:
             reason = None if each.name in kept else _as_ids(each, found, has_header)
-            code = (
-                ColumnCode(each.name, "unused") if reason else ColumnCode.of(each, _LEAST_COUNT, _MOST_LEVELS)
-            )
-            covered = sum(each.counts[level] for level in code.levels)
+            code = ColumnCode(each.name, "unused") if reason else ColumnCode.of(each, 1, _MOST_LEVELS)
+            covered = sum(each.counts[level] for level in code.levels if each.counts[level] > 1)
             if (
                 each.kind == "text"
                 and not reason
@@ -97,6 +95,8 @@ class Predictors:
                 left_out[each.name] = reason or "empty"
             if code.kind == "category" and len(code.levels) == len(each.counts) == 2:
                 code = replace(code, kind="flag")
+            if code.kind == "category" and sum(each.counts[level] for level in code.levels) == each.n_rows:
+                code = replace(code, is_complete=True)
             if each.n_missing and code.kind in ("number", "date", "flag"):
                 imputed[each.name] = each.n_missing
             codes.append(code)

@@ -43,7 +43,7 @@ class NamedTable(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class FrameTable(NamedTable):
+class DataFrameTable(NamedTable):
     frame: Any  # of pandas or of Dask
 
     @property
@@ -118,7 +118,7 @@ def as_table(X: object, storage_options: dict[str, Any] | None = None) -> NamedT
         return FileTable.open(X, storage_options=storage_options)
     X = as_pandas(X)
     is_frame = isinstance(X, pd.DataFrame) or (is_dask_frame(X) and hasattr(X, "columns") and X.ndim == 2)
-    return FrameTable(X) if is_frame else X if isinstance(X, NamedTable) else None
+    return DataFrameTable(X) if is_frame else X if isinstance(X, NamedTable) else None
 
 
 def _alone(partition: pd.DataFrame) -> Iterable[pd.DataFrame]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dist_escape.errors import InputError
-from dist_escape.regression.data.batches import Batch
+from dist_escape.regression.data.batches import RowBatch
 from dist_escape.regression.data.checks import require_some_weight
 from dist_escape.regression.data.designs import DenseDesign, Design, GramDesign, SparseDesign
 from dist_escape.regression.data.folds import ALL_ROWS, Folds
@@ -163,7 +163,7 @@ class MomentData(Dataset):
 class MatrixData(Dataset):
     """Wide or sparse data: X itself. A fold is a set of weights, zero on the rows that it leaves out."""
 
-    def __init__(self, rows: Batch, setup: Setup, counts: RowCounts) -> None:
+    def __init__(self, rows: RowBatch, setup: Setup, counts: RowCounts) -> None:
         super().__init__(setup, counts)
         self._X, self._vectors = rows
         self._origin = np.zeros(rows.X.shape[1] - len(setup.gaps.columns))

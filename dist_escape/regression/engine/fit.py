@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dist_escape.core.progress import progress
+from dist_escape.errors import InputError
 from dist_escape.regression.data.batches import RegressionData
 from dist_escape.regression.data.designs import Units
 from dist_escape.regression.data.folds import ALL_ROWS, Folds, GivenFolds
@@ -59,7 +60,14 @@ class SurfaceFitter:
     ) -> None:
         self.escape, self.ridges, self.n_folds, self._by_ranking = escape, ridges, folds.count, by_ranking
         self._dataset = data = load(table, settings, folds, fingerprinted=checkpoint is not None)
+        if by_ranking and isinstance(data, ShardedData):
+            raise InputError(
+                'The AUC needs all rows in one place, and X is too large for that. Use scoring="deviance".'
+            )
         self._data = data if isinstance(data, Blocks) else Blocks.of([data], "mcp_data")
+        if folds.count and not isinstance(data, Blocks | ShardedData):
+            # Several rounds of tasks follow, which are to find the data and its caches on the workers.
+            self._data.persist()
         self.facts = self.ask(_describe, ridges)
         self.gammas, self.lambdas, self._saved = grid.gammas, grid.lambdas(self.facts.lambda_max), None
         if checkpoint is not None:
@@ -122,22 +130,18 @@ class SurfaceFitter:
             self._surfaces[sheet] = {"A": columns, "result": columns}
         self.lambdas = self.lambdas if further is None else np.append(self.lambdas, further)
 
-    def search(self, ridge: int, gammas: slice, lambdas: slice) -> None:
-        """Search from one rectangle of the plain surfaces. Outside it, each new surface is the plain one."""
-        graphs, suffix = {}, f"-{gammas.start}-{gammas.stop}-{lambdas.start}-{lambdas.stop}"
+    def search(self, ridge: int, gammas: slice, places: np.ndarray) -> None:
+        """Search from the plain points at these `places` of each gamma. Elsewhere each new surface is the plain one."""
+        graphs, suffix = {}, f"-{gammas.start}-{checksum(places.astype(np.int64))[:8]}"
         for fold in (ALL_ROWS, *range(self.n_folds)):
             sheet = self._sheets[ridge, fold]
-            graph = self._graph(sheet, self.lambdas[lambdas], self.gammas[gammas], suffix)
-            plain = Blocks.of(column.take(lambdas) for column in self._surfaces[sheet]["A"][gammas])
+            graph = self._graph(sheet, self.lambdas[places], self.gammas[gammas], suffix)
+            plain = Blocks.of(map(Solutions.take, self._surfaces[sheet]["A"][gammas], places))
             graphs[sheet] = graph, graph.escapes(plain, self.escape, is_brief=fold != ALL_ROWS)
-        places = np.arange(len(self.lambdas))[lambdas]
         for sheet, surfaces in self._computed(graphs).items():
             for name, parts in surfaces.items():
                 self._surfaces[sheet][name] = columns = list(self._surfaces[sheet]["A"])
-                columns[gammas] = [
-                    whole.with_points(places, part)
-                    for whole, part in zip(columns[gammas], parts, strict=True)
-                ]
+                columns[gammas] = map(Solutions.with_points, columns[gammas], places, parts)
 
     def warn_of_gaps(self) -> None:
         if self._saved:
@@ -152,6 +156,7 @@ class SurfaceFitter:
             return function(self._dataset, *arguments)
 
     def _graph(self, sheet: Sheet, lambdas: np.ndarray, gammas: np.ndarray, suffix: str = "") -> SurfaceGraph:
+        lambdas = np.broadcast_to(lambdas, (len(gammas), lambdas.shape[-1]))
         return SurfaceGraph(self._data, sheet, lambdas, gammas, self._saved, self._task_counts, suffix)
 
     def _computed(

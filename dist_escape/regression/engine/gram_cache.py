@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +23,9 @@ from dist_escape.runtime.workers import gigabytes
 # With fewer rows a product with X waits for memory instead of arithmetic.
 BATCH = 32
 _ALL_AT_ONCE = 512
+_NEAR_BATCH_ENTRIES = 2**14
 _KEPT_SHARE = 0.5
-_POOL_GROWTH = 1.5
+_POOL_GROWTH = 2
 _ROUGHNESS = 1e-5  # of a correlation in float32
 _BYTES_PER_ENTRY = 12  # a value and its column
 
@@ -59,23 +61,38 @@ class GramCache:
     def note_use(self, rows: np.ndarray) -> None:
         self._last_used[rows] = next(self._clock)
 
-    def with_rows(self, wanted: np.ndarray, scores: np.ndarray) -> Gram:
-        """A snapshot that has the rows marked in `wanted`. A batch is filled up by falling `scores`."""
+    def with_rows(self, wanted: np.ndarray, scores: np.ndarray, near_of: np.ndarray | None = None) -> Gram:
+        """A snapshot that has the rows marked in `wanted`, and the near entries of those among them in `near_of`.
+
+        A batch is filled up by falling `scores`.
+        """
+
+        def lacks_rows(gram: Gram) -> bool:
+            return bool(absent(gram)[wanted].any())
+
+        def lacks_near(gram: Gram) -> bool:
+            return near_of is not None and bool((gram.near.start[near_of] < 0).any())
+
         with self._changed:
-            while absent(self.snapshot)[wanted].any() and self._growing:
+            while (lacks_rows(self.snapshot) or lacks_near(self.snapshot)) and self._growing:
                 # Chains tend to lack the same rows at the same time, so those that wait lend a hand.
                 if not self._run_a_job():
                     self._changed.wait()
-            if not absent(self.snapshot)[wanted].any():
-                return self.snapshot
+            if not (lacks_rows(gram := self.snapshot) or lacks_near(gram)):
+                return gram
             self._growing = True
         try:
-            self.snapshot = grown = self._grown(self.snapshot, wanted, scores)
+            gram = self._grown(gram, wanted, scores) if lacks_rows(gram) else gram
+            self.snapshot = gram = (
+                self._with_near_of_dense_rows(gram, cast(np.ndarray, near_of), scores)
+                if lacks_near(gram)
+                else gram
+            )
         finally:
             with self._changed:
                 self._growing = False
                 self._changed.notify_all()
-        return grown
+        return gram
 
     def _grown(self, gram: Gram, wanted: np.ndarray, scores: np.ndarray) -> Gram:
         n_wanted = int(wanted.sum())
@@ -83,16 +100,19 @@ class GramCache:
             raise self._too_many(n_wanted, 8 * self._width * n_wanted)
         if self._is_full(gram):
             gram, wanted = self._empty, wanted | self._worth_keeping(gram, n_wanted)
-        needed, others = np.flatnonzero(wanted & absent(gram)), np.flatnonzero(absent(gram) & ~wanted)
-        spare = (self._width if self._width <= _ALL_AT_ONCE else BATCH) - len(needed)
-        if spare < len(others):
-            others = others[np.argpartition(-scores[others], spare)[:spare]] if spare > 0 else others[:0]
-        variables = np.sort(np.concatenate([needed, others]))
+        variables = self._batch(wanted, absent(gram), scores, BATCH)
         if self._short.size:
             return self._with_near_of_short_columns(gram, variables)
         if self._is_sparse:
             return self._with_sparse_rows(gram, variables, n_wanted)
         return self._with_dense_rows(gram, variables)
+
+    def _batch(self, wanted: np.ndarray, among: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
+        needed, others = np.flatnonzero(wanted & among), np.flatnonzero(among & ~wanted)
+        spare = (self._width if self._width <= _ALL_AT_ONCE else size) - len(needed)
+        if spare < len(others):
+            others = others[np.argpartition(-scores[others], spare)[:spare]] if spare > 0 else others[:0]
+        return np.sort(np.concatenate([needed, others]))
 
     def _is_full(self, gram: Gram) -> bool:
         next_batch = 0 if self._is_sparse else 8 * self._width * BATCH
@@ -116,12 +136,18 @@ class GramCache:
         rows, span = _extended(gram.rows, variables, lengths, least=size, with_columns=False)
         block = rows.values[span].reshape(len(variables), self._width)
         self._share_out(self._design.row_jobs(variables, block))
-        if self._rho_min is None:
-            return gram._replace(rows=rows)
-        at = np.flatnonzero((block > self._rho_min) | (block < -self._rho_min))
-        owners, columns = np.divmod(at, self._width)
-        near = _with_near(gram.near, variables, owners, columns, block[owners, columns])
-        return gram._replace(rows=rows, near=near)
+        return gram._replace(rows=rows)
+
+    def _with_near_of_dense_rows(self, gram: Gram, wanted: np.ndarray, scores: np.ndarray) -> Gram:
+        """Only on request, since most rows serve plain descents, and on correlated data most entries are near."""
+        variables = self._batch(
+            wanted, ~absent(gram) & (gram.near.start < 0), scores, _NEAR_BATCH_ENTRIES // self._width
+        )
+        block = gram.rows.values[: gram.rows.stop.max()].reshape(-1, self._width)[
+            gram.rows.start[variables] // self._width
+        ]
+        owners, columns = np.divmod(at := np.flatnonzero(np.abs(block) > self._rho_min), self._width)
+        return gram._replace(near=_with_near(gram.near, variables, owners, columns, block.ravel()[at]))
 
     def _with_near_of_short_columns(self, gram: Gram, variables: np.ndarray) -> Gram:
         assert self._rho_min is not None

@@ -20,7 +20,7 @@ from dist_escape.regression.engine import stages
 from dist_escape.regression.engine.checkpoint import SavedColumns
 from dist_escape.regression.engine.datasets import Dataset
 from dist_escape.regression.engine.solutions import Solutions
-from dist_escape.regression.kernels.path import SCALE_ALL, SCALE_SELECTED
+from dist_escape.regression.kernels.path import SCALE_ALL, SCALE_SELECTED, SWAP, THRIFTY
 from dist_escape.runtime.blocks import Blocks
 
 SEARCHES = {None: 0, "scaling": SCALE_ALL, "selective": SCALE_SELECTED, "auto": SCALE_SELECTED}
@@ -43,7 +43,7 @@ class SurfaceGraph:
 
     data: Blocks[Dataset]
     sheet: Sheet
-    lambdas: np.ndarray
+    lambdas: np.ndarray  # a row for each gamma
     gammas: np.ndarray
     saved: SavedColumns | None
     task_counts: list[int]  # receives the size of each stage that a checkpoint keeps
@@ -61,7 +61,7 @@ class SurfaceGraph:
 
         `is_brief` leaves out those that "auto" makes mostly to be compared with.
         """
-        searches, each = SEARCHES[escape], list(enumerate(self.gammas.tolist()))
+        searches, each = SEARCHES[escape] | THRIFTY * bool(self.suffix), list(enumerate(self.gammas.tolist()))
         if escape is None:
             return {}
         if is_brief and escape == "auto":
@@ -80,14 +80,24 @@ class SurfaceGraph:
     def _swaps_and_restarts(
         self, plain: Blocks[Solutions], sources: list[Blocks[Solutions]]
     ) -> dict[str, Blocks[Solutions]]:
-        each = list(enumerate(self.gammas.tolist()))
-        calls: list[Any] = [(gamma, *(source.one(g) for source in sources)) for g, gamma in each]
+        # For a part of the grid, scaling costs more than all else on correlated data, and changes no choice.
+        each, searches = (
+            list(enumerate(self.gammas.tolist())),
+            SWAP | THRIFTY if self.suffix else SCALE_SELECTED | SWAP,
+        )
+        calls: list[Any] = [(gamma, searches, *(source.one(g) for source in sources)) for g, gamma in each]
         surfaces = {"swap": (best := self._tasks("swap", stages.swap_from, calls))}
         before = None
         for round_ in range(1, _RESTART_ROUNDS + 1):
             name, around = f"restart{round_}", [[g, *self._beside(g)] for g, _ in each]
             calls = [
-                (gamma, plain.one(g), best.some(around[g]), before.some(around[g]) if before else [])
+                (
+                    gamma,
+                    searches,
+                    plain.one(g),
+                    best.some(around[g]),
+                    before.some(around[g]) if before else [],
+                )
                 for g, gamma in each
             ]
             before, best = best, self._tasks(name, stages.restart, calls)
@@ -100,8 +110,10 @@ class SurfaceGraph:
 
     def _gamma_order(self) -> Blocks[Solutions]:
         lasso = self._tasks("lasso", stages.chain, [(np.inf, 0)])
-        rows = np.array_split(np.arange(len(self.lambdas)), min(_BANDS, len(self.lambdas)))
-        bands = self._tasks("order", stages.gamma_order, [(self.gammas, band, lasso.one()) for band in rows])
+        size = self.lambdas.shape[1]
+        rows = np.array_split(np.arange(size), 1 if self.suffix else min(_BANDS, size))
+        calls = [(self.gammas, band, lasso.one()) for band in rows]
+        bands = self._tasks("order", stages.gamma_order, calls, [self.lambdas] * len(rows))
         count = len(self.gammas)
         return Blocks.from_calls(stages.column_of, [(bands.whole(), g, count) for g in range(count)])
 
@@ -109,10 +121,16 @@ class SurfaceGraph:
         return [other for other in (g - 1, g + 1) if 0 <= other < len(self.gammas)]
 
     def _tasks(
-        self, stage: str, work: Callable[..., Solutions], calls: Iterable[Sequence[Any]]
+        self,
+        stage: str,
+        work: Callable[..., Solutions],
+        calls: Iterable[Sequence[Any]],
+        lambdas: Sequence[np.ndarray] = (),
     ) -> Blocks[Solutions]:
-        task = _StageTask(stage, self.suffix, work, self.sheet, self.lambdas, self.saved)
-        blocks = Blocks.from_calls(task, [(self.data.one(), i, *call) for i, call in enumerate(calls)])
+        task = _StageTask(stage, self.suffix, work, self.sheet, self.saved)
+        blocks = Blocks.from_calls(
+            task, [(self.data.one(), i, (lambdas or self.lambdas)[i], *call) for i, call in enumerate(calls)]
+        )
         self.task_counts.append(len(blocks))
         return blocks
 
@@ -125,7 +143,6 @@ class _StageTask:
     suffix: str
     work: Callable[..., Solutions]
     sheet: Sheet
-    lambdas: np.ndarray
     saved: SavedColumns | None
 
     @property
@@ -137,7 +154,7 @@ class _StageTask:
         name = f"{self.sheet.name}.{self.name}{self.suffix}.{index}"
 
         def work() -> Solutions:
-            return self.work(data.solver(self.sheet.fold, self.sheet.ridge), self.lambdas, *arguments)
+            return self.work(data.solver(self.sheet.fold, self.sheet.ridge), *arguments)
 
         return self.saved.result(name, work, data.unsaved) if self.saved else work()
 

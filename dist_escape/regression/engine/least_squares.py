@@ -10,10 +10,18 @@ from dist_escape.regression.engine.gram_cache import Budget, GramCache, absent
 from dist_escape.regression.engine.solutions import POINT, Solutions
 from dist_escape.regression.engine.solver import Solver, SolverSettings
 from dist_escape.regression.kernels.gram import Gram, SparseRows, refresh_gradient, submatrix
-from dist_escape.regression.kernels.path import PathOutput, PathPlan, solve_path
+from dist_escape.regression.kernels.path import (
+    SCALE_SELECTED,
+    SWAP,
+    THRIFTY,
+    PathOutput,
+    PathPlan,
+    solve_path,
+)
 from dist_escape.regression.kernels.searches.swap import screening_scores
 
 _OUTPUT_ENTRIES = 2**13
+_THRIFTY_ROOM = 150
 
 
 class LeastSquaresSolver(Solver):
@@ -21,10 +29,21 @@ class LeastSquaresSolver(Solver):
         super().__init__(design.units, settings)
         self._xy, self._budget, self._cache = design.xy, budget, GramCache(design, settings.rho_min, budget)
 
-    def pool_for(self, fits: Solutions) -> "Pool | None":
+    def pool_for(self, fits: Solutions, room: int = 0) -> "Pool | None":
+        """`room` is for further variables, which are likely to be swapped in."""
         columns = self._gram().short_columns.reshape(len(self._xy), -1)
         if not columns.size or not len(members := np.unique(fits.beta.indices)):
             return None
+        for row in {0, len(fits) - 1} if room else ():
+            start = fits.beta[[row]]
+            active, values = columns[start.indices], start.data
+            # Each gradient as it is, and as it would be without each active variable.
+            neg_grads = (
+                self._xy
+                - (values @ active - np.vstack([0 * columns[0], values[:, None] * active])) @ columns.T
+            )
+            scores = np.abs(neg_grads).max(axis=0) / np.maximum(self.settings.penalty_factors, 1e-9)
+            members = np.union1d(members, np.argsort(-scores.round(9), kind="stable")[:room])
         settings = replace(self.settings, penalty_factors=self.settings.penalty_factors[members])
         solver = LeastSquaresSolver(
             PoolDesign(columns[members], self._xy[members], self.units), settings, self._budget
@@ -53,6 +72,8 @@ class LeastSquaresSolver(Solver):
         starts: Solutions,
         searches: int = 0,
     ) -> Solutions:
+        if searches & THRIFTY and (pool := self.pool_for(starts, _THRIFTY_ROOM)):
+            return self.solve(lambdas, gammas, pool.solve(lambdas, gammas, starts, searches))
         lambdas, gammas = (np.array(values, float) for values in np.broadcast_arrays(lambdas, gammas))
         count, d, settings = len(lambdas), len(self._xy), self.settings
         start, stop = np.full((2, count), -1)
@@ -86,7 +107,8 @@ class LeastSquaresSolver(Solver):
                 # Descent follows the gradient alone; searches also bring in the neighbours of active variables.
                 active = restart_point if plan.searches else np.zeros(d)
                 scores = screening_scores(gram, plan.penalty_factors, active, neg_grad)
-                gram = self._gram(required, scores)
+                near_of = (restart_point != 0) & bool(plan.searches & (SCALE_SELECTED | SWAP))
+                gram = self._gram(required, scores, near_of)
         bounds = np.append(0, np.cumsum(solved.stop - solved.start))
         beta = sparse.csr_array((np.concatenate(values), np.concatenate(columns), bounds), shape=(count, d))
         points = np.zeros(count, POINT)
@@ -105,7 +127,9 @@ class Pool:
     members: np.ndarray
     width: int
 
-    def solve(self, lambdas: np.ndarray, gammas: float, starts: Solutions, searches: int = 0) -> Solutions:
+    def solve(
+        self, lambdas: np.ndarray | float, gammas: np.ndarray | float, starts: Solutions, searches: int = 0
+    ) -> Solutions:
         fits = self.solver.solve(
             lambdas, gammas, replace(starts, beta=starts.beta[:, self.members]), searches
         )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dist_escape.errors import ResourceError
-from dist_escape.regression.data.batches import Batch, RegressionData
+from dist_escape.regression.data.batches import RegressionData, RowBatch
 from dist_escape.regression.engine.gram_cache import Budget
 from dist_escape.regression.losses import FAMILIES
 from dist_escape.runtime.workers import capacity, gigabytes
@@ -63,4 +63,4 @@ def _matrix_bytes(table: RegressionData) -> float:
     if not table.is_sparse:
         return 8.0 * n * d
     # How many entries lazy sparse blocks hold is not known until they are read.
-    return 24.0 * n + (24.0 * table.rows.X.nnz if isinstance(table.rows, Batch) else 0)
+    return 24.0 * n + (24.0 * table.rows.X.nnz if isinstance(table.rows, RowBatch) else 0)

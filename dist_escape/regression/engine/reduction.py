@@ -10,7 +10,7 @@ import xxhash
 from scipy import sparse
 
 from dist_escape.core.progress import progress
-from dist_escape.regression.data.batches import Batch, RegressionData, RowRules, joined
+from dist_escape.regression.data.batches import RegressionData, RowBatch, RowRules, joined
 from dist_escape.regression.data.folds import Folds, Place, places_of
 from dist_escape.regression.data.moments import Moments, moments_of, total
 from dist_escape.regression.engine.datasets import Dataset, MatrixData, MomentData, RowCounts, Setup
@@ -29,7 +29,7 @@ class _Reading:
     rules: RowRules
     fingerprinted: bool
 
-    def usable(self, batch: Batch, first_row: int) -> tuple[Batch, RowCounts]:
+    def usable(self, batch: RowBatch, first_row: int) -> tuple[RowBatch, RowCounts]:
         batch, n_skipped = self.rules.usable(batch, first_row)
         digest = _digest(batch, first_row) if self.fingerprinted else 0
         return batch, RowCounts(int(np.count_nonzero(batch.vectors["sample_weight"])), n_skipped, digest)
@@ -54,7 +54,7 @@ def load(
     check_worker_versions()
     setup = Setup(settings, folds, table.gaps, plan.budget, plan.solvers_kept)
     reading = _Reading(table.rules, fingerprinted)
-    if isinstance(table.rows, Batch):
+    if isinstance(table.rows, RowBatch):
         with single_threaded_blas():
             # Tall data is reduced where it is: its moments are far smaller to send.
             if plan.use_gram:
@@ -81,7 +81,7 @@ def _fetched(result: Blocks[object], read: Blocks[object], keep: bool) -> object
         return evaluate(fetch, [result] if keep else [], work.advance)[0][0]
 
 
-def _summarize(batches: Iterable[Batch], place: Place, reading: _Reading) -> _RowSums:
+def _summarize(batches: Iterable[RowBatch], place: Place, reading: _Reading) -> _RowSums:
     sums = _RowSums([None] * place.n_cells, RowCounts(0, 0, 0))
     for first_row, cells, batch in place.located(batches):
         (X, vectors), counts = reading.usable(batch, first_row)
@@ -102,20 +102,20 @@ def _moment_data(sums: _RowSums, setup: Setup) -> Dataset:
     return MomentData(sums.cells, setup, sums.counts)
 
 
-def _matrix_data(rows: Batch, reading: _Reading, setup: Setup) -> Dataset:
+def _matrix_data(rows: RowBatch, reading: _Reading, setup: Setup) -> Dataset:
     rows, counts = reading.usable(rows, 0)
     return (LikelihoodData if setup.settings.loss else MatrixData)(rows, setup, counts)
 
 
-def _batches(batches: Iterable[Batch]) -> list[Batch]:
+def _batches(batches: Iterable[RowBatch]) -> list[RowBatch]:
     return list(batches)
 
 
-def _join(blocks: list[list[Batch]], reading: _Reading, setup: Setup) -> Dataset:
+def _join(blocks: list[list[RowBatch]], reading: _Reading, setup: Setup) -> Dataset:
     return _matrix_data(joined([batch for block in blocks for batch in block]), reading, setup)
 
 
-def _digest(batch: Batch, first_row: int) -> int:
+def _digest(batch: RowBatch, first_row: int) -> int:
     """From the values as given: sums would round differently on another processor."""
     X, vectors = batch
     if sparse.issparse(X):

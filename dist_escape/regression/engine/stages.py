@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from dist_escape.regression.engine.solutions import Solutions, stacked
+from dist_escape.regression.engine.solutions import SOURCE_CODES, Solutions, stacked
 from dist_escape.regression.engine.solver import Solver
-from dist_escape.regression.kernels.path import SCALE_SELECTED, SWAP
+from dist_escape.regression.kernels.path import THRIFTY
 
-_EVERY_SEARCH = SCALE_SELECTED | SWAP
 # A restart that ends further above the best than this share is seldom searched down below it.
 _WORTH_A_SEARCH = 0.02
-# Where the objective is nearly convex, restarts pay only if the other searches have gained this share.
+# Where the objective is nearly convex, restarts pay only if the other searches have gained this share of it.
 _CLEAR_GAIN = 0.002
 # Two fits whose objectives, or whose errors, agree this closely are the same.
 _DIGITS = 11
@@ -37,8 +36,8 @@ def escape_from(
 def gamma_order(
     solver: Solver, lambdas: np.ndarray, gammas: np.ndarray, rows: np.ndarray, lasso: Solutions
 ) -> Solutions:
-    """Plain descent in the other order: at each of these lambdas, from the lasso down gamma."""
-    fits = solver.solve(np.repeat(lambdas[rows], len(gammas)), np.tile(gammas, len(rows)), lasso.take(rows))
+    """Plain descent in the other order: at each of these `rows` of the lambdas, from the lasso down gamma."""
+    fits = solver.solve(lambdas[:, rows].T.ravel(), np.tile(gammas, len(rows)), lasso.take(rows))
     return fits.credited_to("gamma-order")
 
 
@@ -47,18 +46,21 @@ def column_of(bands: list[Solutions], column: int, n_gammas: int) -> Solutions:
     return stacked([band.take(np.arange(column, len(band), n_gammas)) for band in bands])
 
 
-def swap_from(solver: Solver, lambdas: np.ndarray, gamma: float, *surfaces: Solutions) -> Solutions:
+def swap_from(
+    solver: Solver, lambdas: np.ndarray, gamma: float, searches: int, *surfaces: Solutions
+) -> Solutions:
     """Search from the points of each surface, and keep the lowest of all."""
     best = surfaces[0]
     for surface in surfaces[1:]:
         best = best.improved_by(surface)
-    return best.improved_by(solver.solve(lambdas, gamma, best, _EVERY_SEARCH).credited_to("swap"))
+    return best.improved_by(solver.solve(lambdas, gamma, best, searches).credited_to("swap"))
 
 
 def restart(
     solver: Solver,
     lambdas: np.ndarray,
     gamma: float,
+    searches: int,
     plain: Solutions,
     columns: list[Solutions],
     before: list[Solutions],
@@ -72,6 +74,8 @@ def restart(
     if gamma > solver.nearly_convex_gamma and not has_gained:
         return own
     neighbours, points = stacked(columns), np.arange(count)
+    if searches & THRIFTY and (neighbours.points["source"] == SOURCE_CODES["A"]).all():
+        return own
     sources = np.concatenate([points[:-1], points[1:], np.arange(count, len(neighbours))])
     targets = np.concatenate([points[1:], points[:-1], np.tile(points, len(columns) - 1)])
     differs = np.abs(neighbours.points["unexplained"][sources] - own.points["unexplained"][targets]) > _SAME
@@ -88,7 +92,7 @@ def restart(
     if not len(new):
         return own
     targets = targets[new]
-    rivals = (pool or solver).solve(lambdas[targets], gamma, rivals.take(new), _EVERY_SEARCH)
+    rivals = (pool or solver).solve(lambdas[targets], gamma, rivals.take(new), searches)
     order = np.lexsort((rivals.objective.round(_DIGITS), targets))
     places, firsts = np.unique(targets[order], return_index=True)
     rivals = rivals.take(order[firsts])
@@ -96,7 +100,7 @@ def restart(
         if not len(wins := np.flatnonzero(rivals.objective < own.objective[places] - _SAME)):
             return own
         places = places[wins]
-        rivals = solver.solve(lambdas[places], gamma, rivals.take(wins), _EVERY_SEARCH)
+        rivals = solver.solve(lambdas[places], gamma, rivals.take(wins), searches)
     return own.improved_by(rivals.credited_to("restart"), places)
 
 

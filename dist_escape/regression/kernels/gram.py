@@ -37,7 +37,7 @@ class Gram(NamedTuple):
 
     rows: SparseRows
     shift: np.ndarray  # empty if the rows are dense
-    near: SparseRows  # for each row present, the entries off the diagonal above rho_min in size
+    near: SparseRows  # for the rows that searches have asked for, the entries off the diagonal above rho_min in size
     xy: np.ndarray
     # The standardized columns of X end to end, if they are so short that kernels do without `rows`.
     short_columns: np.ndarray
@@ -59,19 +59,19 @@ class WorkingSet(NamedTuple):
 
 
 @kernel
-def has_rows(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
-    """Mark these rows as wanted, and tell whether all are cached. Of short columns, only the near entries are."""
-    complete, start = True, gram.near.start if len(gram.short_columns) else gram.rows.start
+def has_rows(rows: SparseRows, variables: np.ndarray, wanted: np.ndarray) -> bool:
+    """Mark these rows as wanted, and tell whether all are there."""
+    complete = True
     for k in variables:
         wanted[k] = True
-        complete &= start[k] >= 0
+        complete &= rows.start[k] >= 0
     return complete
 
 
 @kernel
 def can_move(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
     """Whether the gradient can follow a move of these variables."""
-    return len(gram.short_columns) > 0 or has_rows(gram, variables, wanted)
+    return len(gram.short_columns) > 0 or has_rows(gram.rows, variables, wanted)
 
 
 @kernel(inline="always")

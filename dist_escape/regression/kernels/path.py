@@ -14,6 +14,8 @@ from dist_escape.regression.kernels.vectors import assign, support, zeros
 
 # The searches, as bits, in the order in which they are tried.
 SCALE_ALL, SCALE_SELECTED, SWAP = 1, 2, 4
+# Beside them, this lets a solver cut corners: the points are many, and at most one of them will be used.
+THRIFTY = 8
 
 _MOST_ROUNDS = 100
 _LEAST_RELATIVE_GAIN = 1e-7
@@ -89,7 +91,7 @@ def solve_path(
             if output.error[p] > plan.tol or rounds_left == 0:
                 break
             # Which variables are near the active ones is known only from their cached rows.
-            if searches & (SCALE_SELECTED | SWAP) and not has_rows(gram, support(beta), wanted):
+            if searches & (SCALE_SELECTED | SWAP) and not has_rows(gram.near, support(beta), wanted):
                 return p, True
             # A smaller gain than tol^2 could be had by mere further descent.
             least_gain = max(_LEAST_RELATIVE_GAIN * value, plan.tol**2, TIE)

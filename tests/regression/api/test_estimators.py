@@ -9,16 +9,22 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSpli
 from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks.mcp_problems import TRUE_VARIABLES, m1
-from dist_escape import InputError, MCPRegressor, MCPRegressorCV, mcp_surface
+from dist_escape import InputError, MCPClassifier, MCPClassifierCV, MCPRegressor, MCPRegressorCV, mcp_surface
 from dist_escape.regression.data.folds import RandomFolds
 from tests.regression.reference import SMALL_GRID, correlated
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.SkipTestWarning", "ignore:The objective has no minimum"
+)
 @pytest.mark.parametrize(
     "estimator",
     [
         MCPRegressor(),
+        MCPRegressor(family="poisson", escape=None, gamma=30),
+        MCPClassifier(escape=None),
+        MCPClassifierCV(gammas=[30], n_lambdas=4, cv=2),
+        pytest.param(MCPClassifier(), marks=pytest.mark.slow),
         MCPRegressorCV(gammas=[3], n_lambdas=5, cv=2, escape="selective"),
         pytest.param(MCPRegressorCV(), marks=pytest.mark.slow),
     ],
@@ -61,10 +67,12 @@ SPLITTERS = [
 def test_fold_errors_are_those_of_separate_fits(shape, convert, splitter):
     X, y = correlated(0, *shape)
     weights = np.random.default_rng(0).uniform(0.2, 2, len(y))
-    model = MCPRegressorCV(cv=splitter, **SMALL_GRID).fit(convert(X), y, weights)
+    model = MCPRegressorCV(cv=splitter, escape=None, **SMALL_GRID).fit(convert(X), y, weights)
     grid, errors, sizes = {"lambdas": model.surface_.lambdas, "gammas": model.surface_.gammas}, [], []
     for train, test in splitter.split(X):
-        predictions = mcp_surface(X[train], y[train], sample_weight=weights[train], **grid).predict(X[test])
+        predictions = mcp_surface(
+            X[train], y[train], sample_weight=weights[train], escape=None, **grid
+        ).predict(X[test])
         errors.append(np.average((predictions - y[test, None, None]) ** 2, axis=0, weights=weights[test]))
         sizes.append(weights[test].sum())
     np.testing.assert_allclose(model.fold_errors_, errors, rtol=1e-6)
@@ -136,8 +144,8 @@ def test_predictions_check_the_columns():
     for fitted in (model, model.surface_):
         with pytest.raises(InputError, match="order"):
             fitted.predict(frame[["c", "b", "a"]])
-    with pytest.raises(InputError, match="NaN in row 0, column 'b'"):
-        model.predict(frame.assign(b=np.nan))
+    with pytest.raises(InputError, match="lacks 'b'"):
+        model.predict(frame[["a", "c"]])
 
 
 def test_lazy_input_gets_lazy_predictions():

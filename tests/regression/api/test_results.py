@@ -55,8 +55,10 @@ def test_frame_and_repr(surface):
 
 def assert_identical(loaded, saved):
     assert list(loaded.surfaces) == list(saved.surfaces)
+    assert loaded._record.stored() == saved._record.stored()
+    np.testing.assert_array_equal(loaded._record.fills, saved._record.fills)
     for field in fields(saved):
-        if field.name != "surfaces":
+        if field.name not in ("surfaces", "_record"):
             np.testing.assert_array_equal(getattr(loaded, field.name), getattr(saved, field.name))
     for name, part in saved.surfaces.items():
         assert_identical(loaded.surfaces[name], part)

@@ -57,7 +57,8 @@ def test_a_missing_value_is_named_by_its_cell(route):
     X[23, 5] = np.nan
     with pytest.raises(InputError, match="NaN in row 23, column 5"):
         mcp_surface(convert(X), y)
-    with pytest.raises(InputError, match="NaN in row 23, column 'v5'"):
+    X[23, 5] = np.inf
+    with pytest.raises(InputError, match="inf in row 23, column 'v5'"):
         mcp_surface(pd.DataFrame(X).add_prefix("v"), y)
 
 
@@ -170,5 +171,5 @@ def test_unconverged_folds_give_one_warning_too():
 )
 def test_text_and_row_numbers_are_never_predictors(name, values):
     frame = pd.DataFrame({name: values, "x": [3, 1, 4, 1, 5]})
-    with pytest.raises(InputError, match=f"Column '{name}' of X"):
-        mcp_surface(frame, np.arange(5))
+    with pytest.warns(UserWarning, match=f"Left out of the fit: '{name}'"):
+        assert not mcp_surface(frame, np.arange(5)).coef[:, :, 0].any()

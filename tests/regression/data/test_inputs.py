@@ -15,6 +15,7 @@ from dist_escape import InputError, ResourceError, mcp_surface
 from dist_escape.regression.data import designs
 from dist_escape.regression.engine import memory, reduction
 from dist_escape.regression.engine.gram_cache import Budget, GramCache
+from dist_escape.regression.engine.least_squares import LeastSquaresSolver
 from dist_escape.runtime.workers import Capacity
 from tests.regression.reference import SMALL_GRID, assert_same_fits, correlated
 
@@ -75,6 +76,7 @@ def test_short_columns_give_what_cached_rows_give(monkeypatch, escape):
     options = {"escape": escape, "sample_weight": np.arange(25), "penalty_factors": {7: 0}, **SMALL_GRID}
     expected = mcp_surface(X, y, **options)
     monkeypatch.setattr(designs, "_VERY_WIDE", 600)
+    monkeypatch.setattr(LeastSquaresSolver, "pool_for", lambda *_: None)
     assert_same_fits(mcp_surface(X, y, **options), expected)
 
 

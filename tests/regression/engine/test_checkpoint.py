@@ -17,7 +17,7 @@ import pytest
 from benchmarks.mcp_problems import m1
 from dist_escape import MCPRegressorCV, StoreError, mcp_surface
 from dist_escape.cli.cluster import local_client
-from dist_escape.regression.engine.solver import Solver
+from dist_escape.regression.engine.least_squares import LeastSquaresSolver
 from tests.regression.reference import assert_same_fits, correlated
 
 X, y = correlated(0, 30, 40)
@@ -33,8 +33,10 @@ def test_only_unfinished_columns_are_computed_again(tmp_path, monkeypatch):
     # As after a kill: one column not begun, and one written but not committed.
     shutil.rmtree(tmp_path / "all.A.0")
     (tmp_path / "all.A.2" / "zarr.json").unlink()
-    solved, solve = [], Solver.solve
-    monkeypatch.setattr(Solver, "solve", lambda self, *call: solved.append(call[1]) or solve(self, *call))
+    solved, solve = [], LeastSquaresSolver.solve
+    monkeypatch.setattr(
+        LeastSquaresSolver, "solve", lambda self, *call: solved.append(call[1]) or solve(self, *call)
+    )
     assert_same_fits(mcp_surface(X, y, checkpoint=tmp_path, **PLAIN), expected, 1e-14)
     assert sorted(solved) == [1.2, 20]
 
@@ -43,7 +45,7 @@ def test_every_stage_and_fold_resumes_from_a_url(monkeypatch):
     model = MCPRegressorCV(gammas=[3, 1.2], n_lambdas=2, lambda_min_ratio=0.1, cv=2)
     expected = model.fit(X, y).surface_, model.cv_error_
     model.set_params(checkpoint="memory://regression/checkpoint", storage_options={}).fit(X, y)
-    monkeypatch.setattr(Solver, "solve", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr(LeastSquaresSolver, "solve", lambda *_: pytest.fail("solved again"))
     assert_same_fits(model.fit(X, y).surface_, expected[0], 1e-14)
     np.testing.assert_array_equal(model.surface_.source, expected[0].source)
     np.testing.assert_array_equal(model.cv_error_, expected[1])

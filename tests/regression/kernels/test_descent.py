@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.linear_model import Lasso, LinearRegression
+from scipy.optimize import minimize
+from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
 
 from benchmarks.mcp_problems import m1, objectives, standardized
+from benchmarks.mcp_problems import penalty as cost
 from dist_escape import mcp_surface
 from tests.regression.reference import SMALL_GRID, audit, correlated, cyclic_descent, in_paper_units
 
@@ -44,6 +46,45 @@ def test_infinite_gamma_is_the_lasso(shape, escape):
         np.testing.assert_allclose(beta, lasso.coef_, atol=1e-7)
 
 
+@pytest.mark.parametrize("shape", [(80, 20), (40, 700), (20, 3200)], ids=["tall", "wide", "short"])
+def test_the_lasso_with_a_ridge_is_the_elastic_net(shape):
+    X, y = correlated(0, *shape)
+    surface = mcp_surface(X, y, gammas=[np.inf], lambdas=[0.3, 0.05], ridge=0.2)
+    for lam, beta in zip(surface.lambdas, in_paper_units(surface, X, y)[0], strict=True):
+        net = ElasticNet(
+            (lam + 0.2) / len(y), l1_ratio=lam / (lam + 0.2), fit_intercept=False, tol=1e-13, max_iter=10**6
+        )
+        np.testing.assert_allclose(beta, net.fit(*standardized(X, y)).coef_, atol=1e-7)
+
+
+@pytest.mark.parametrize(("penalty", "ridge"), [("scad", 0), ("scad", 0.3), ("mcp", 0.3)])
+def test_convex_problems_agree_with_a_general_solver(penalty, ridge):
+    X, y = correlated(1, 60, 10)
+    (Z, t), gamma = standardized(X, y), 7
+    assert np.linalg.eigvalsh(Z.T @ Z)[0] > 1 / (gamma - 1), "convex, so that the minimum is unique"
+    surface = mcp_surface(X, y, gammas=[gamma], lambdas=[0.3, 0.1, 0.04], penalty=penalty, ridge=ridge)
+    for lam, beta in zip(surface.lambdas, in_paper_units(surface, X, y)[0], strict=True):
+        # In the positive and the negative parts of the coefficients, the objective is smooth.
+        def objective(parts, lam=lam):
+            signed = parts[:10] - parts[10:]
+            return (
+                objectives(Z, t, signed, 0, 2, ridge=ridge)
+                + cost(parts[:10] + parts[10:], lam, gamma, penalty).sum()
+            )
+
+        parts = minimize(objective, np.zeros(20), method="SLSQP", bounds=[(0, None)] * 20, tol=1e-15).x
+        np.testing.assert_allclose(beta, parts[:10] - parts[10:], atol=1e-5)
+
+
+def test_very_wide_data_is_exact_despite_its_shortcuts():
+    X, y = m1(0, n=40, d=3500)
+    surface = mcp_surface(X, y, ridge=0.01, **SMALL_GRID)
+    objective, error = audit(surface, X, y)
+    np.testing.assert_allclose(surface.objective, objective, atol=1e-12)
+    assert error.max() <= surface.tol
+    assert "restart" in surface.source
+
+
 def test_both_plain_orders_match_textbook_descent():
     X, y = correlated(1, 60, 10)
     surface = mcp_surface(X, y, gammas=[30, 6], n_lambdas=8)
@@ -66,20 +107,32 @@ def test_default_grid_is_the_papers():
     assert surface.n_nonzero[:, 1].all()
 
 
-@settings(max_examples=40)
+@settings(max_examples=80)
 @given(
     st.integers(0, 1000),
     st.integers(2, 50),
     st.sampled_from([1, 2, 7, 30, 90, 600]),
     st.sampled_from([None, "scaling", "selective", "auto"]),
     st.booleans(),
+    st.sampled_from(["mcp", "scad"]),
+    st.sampled_from([0, 0, 0.03]),
 )
-def test_every_point_is_stationary_and_as_reported(seed, n, d, escape, uneven):
+def test_every_point_is_stationary_and_as_reported(seed, n, d, escape, uneven, penalty, ridge):
     X, y = correlated(seed, n, d)
     factors = np.random.default_rng(seed).uniform(0.3, 3, d) if uneven else np.ones(d)
     factors[-1] *= not uneven
-    gammas = [np.inf, 8, 2, 1.000001]
-    surface = mcp_surface(X, y, gammas=gammas, n_lambdas=8, escape=escape, penalty_factors=factors, tol=1e-8)
+    gammas = np.array([np.inf, 8, 2, 1.000001]) + (penalty == "scad")
+    surface = mcp_surface(
+        X,
+        y,
+        gammas=gammas,
+        n_lambdas=8,
+        escape=escape,
+        penalty_factors=factors,
+        tol=1e-8,
+        penalty=penalty,
+        ridge=ridge,
+    )
     for each in (surface, *surface.surfaces.values()):
         objective, error = audit(each, X, y, factors)
         assert error.max() <= 1e-8

@@ -94,3 +94,13 @@ def test_auto_finds_the_best_subset_of_a_few_variables(seed):
     best = np.array([objectives(Z, t, betas, lam, surface.gammas[-1]).min() for lam in surface.lambdas])
     np.testing.assert_allclose(surface.objective[-1], best, rtol=1e-5)
     assert (surface.surfaces["A"].objective[-1] > 1.01 * best).any()
+
+
+@pytest.mark.parametrize("options", [{"penalty": "scad"}, {"ridge": 0.02}], ids=str)
+def test_scaling_and_swaps_gain_with_scad_and_with_a_ridge(options):
+    scaled, swapped = (
+        mcp_surface(*m1(0), n_lambdas=20, escape=each, **options) for each in ("selective", "auto")
+    )
+    assert scaled.gain.min() >= 0 and scaled.gain.max() > 0.01
+    assert (swapped.objective <= scaled.objective + 1e-12).all()
+    assert "swap" in swapped.source

@@ -60,7 +60,7 @@ class ModelSearch:
     def _candidates(self, at: Iterate, goal: Goal) -> np.ndarray:
         gram, room = self._correlations.snapshot, np.count_nonzero(at.beta) + _CANDIDATES
         if self._rho_min is not None and room < len(at.beta):
-            gram = self._correlations.with_rows(at.beta != 0, np.abs(at.neg_grad))
+            gram = self._correlations.with_rows(at.beta != 0, np.abs(at.neg_grad), at.beta != 0)
             self._correlations.note_use(at.beta != 0)
         return largest(screening_scores(gram, goal.lams, self._curvature * at.beta, at.neg_grad), 0.0, room)
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dist_escape.errors import InputError
-from dist_escape.regression.data.batches import Batch, RowRules
+from dist_escape.regression.data.batches import RowBatch, RowRules
 from dist_escape.regression.data.checks import unmasked
 from dist_escape.regression.data.folds import ALL_ROWS, Place
 from dist_escape.regression.data.moments import Moments
@@ -55,7 +54,7 @@ class ShardedData(MomentData):
         cells: list[Moments | None],
         setup: Setup,
         counts: RowCounts,
-        rows: Blocks[Iterable[Batch]],
+        rows: Blocks[Iterable[RowBatch]],
         places: Blocks[Place],
         rules: RowRules,
     ) -> None:
@@ -83,10 +82,6 @@ class ShardedData(MomentData):
         )
 
     def _held_out(self, train: np.ndarray, test: np.ndarray, models: Models, by_ranking: bool) -> np.ndarray:
-        if by_ranking:
-            raise InputError(
-                'The AUC needs all rows in one place, and X is too large for that. Use scoring="deviance".'
-            )
         d = len(self.setup.settings.penalty_factors)
         centres, rows = np.zeros(d), np.zeros((len(models.intercepts), d + 1))
         centres[models.used], rows[:, models.used], rows[:, -1] = (
@@ -139,7 +134,7 @@ class ShardedLikelihood:
 
 
 def _one_pass(
-    rows: Blocks[Iterable[Batch]],
+    rows: Blocks[Iterable[RowBatch]],
     places: Blocks[Place],
     rules: RowRules,
     origin: np.ndarray,
@@ -152,11 +147,11 @@ def _one_pass(
 
 
 def _answer_block(
-    batches: Iterable[Batch], place: Place, rules: RowRules, origin: np.ndarray, questions: list[Question]
+    batches: Iterable[RowBatch], place: Place, rules: RowRules, origin: np.ndarray, questions: list[Question]
 ) -> list[Answer]:
     totals, step = None, max(_LEAST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // len(origin))
     for first_row, cells, batch in place.located(batches):
-        batch = Batch(unmasked(batch.X), rules.usable_vectors(batch.vectors, first_row)[0])
+        batch = RowBatch(unmasked(batch.X), rules.usable_vectors(batch.vectors, first_row)[0])
         for first in range(0, len(cells), step):
             some = slice(first, first + step)
             answers = _answer_rows(batch.rows(some), cells[some], rules.family, origin, questions)
@@ -165,7 +160,7 @@ def _answer_block(
 
 
 def _answer_rows(
-    batch: Batch, cells: np.ndarray, family: str, origin: np.ndarray, questions: Sequence[Question]
+    batch: RowBatch, cells: np.ndarray, family: str, origin: np.ndarray, questions: Sequence[Question]
 ) -> list[Answer]:
     X, loss = np.empty((len(cells), len(origin) + 1)), FAMILIES[family]
     assert loss is not None
