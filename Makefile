@@ -32,4 +32,6 @@ $(BIN)/python:
 .venv-peers/installed: pyproject.toml benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	@# It asks for NumPy 1, but runs on 2.
+	.venv-peers/bin/python -m pip install --quiet --no-deps adelie
 	touch $@

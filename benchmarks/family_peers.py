@@ -1,4 +1,4 @@
-"""Plain logistic, Poisson and Cox surfaces at 1,000 x 5,000 beside skein-glm and skglm, and the lasso beside adelie.
+"""Plain logistic, Poisson and Cox surfaces beside skein-glm and skglm, and the lasso beside adelie.
 
 python -m benchmarks.family_peers [FAMILY ...]
 
@@ -23,10 +23,11 @@ from benchmarks.mcp_problems import likelihood, m1, outcomes, violations
 
 TOL, RATIO = 1e-6, 0.05
 GAMMAS = np.geomspace(150, 1.000001, 8)
-SECONDS_A_GAMMA = 15
+SECONDS_A_GAMMA = 10
+SHAPES = {"binomial": (1000, 5000), "poisson": (1000, 5000), "cox": (400, 2000)}
 
 
-def problem(family: str, n: int = 1000, d: int = 5000) -> tuple[np.ndarray, np.ndarray]:
+def problem(family: str, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     X, signal = m1(0, n, d)
     eta = signal / signal.std() * (2 if family == "binomial" else 1)
     return (X - X.mean(axis=0)) / X.std(axis=0), outcomes(family, eta, 0)
@@ -68,7 +69,7 @@ def skein(family: str, X: np.ndarray, y: np.ndarray, lambdas: np.ndarray, gamma:
     name = {"binomial": "Logistic", "poisson": "Poisson", "cox": "Cox"}[family]
     options = {"ties": "efron"} if family == "cox" else {}
     model = getattr(skein_glm, f"{name}MCPPathRegressor")(
-        gamma, lambdas=lambdas, tol=TOL, outer_tol=TOL, **options
+        gamma, lambdas=lambdas, tol=TOL, outer_tol=TOL, max_outer=100, max_iter=1000, **options
     )
     model.fit(X, *(y.T.copy() if family == "cox" else [y]))
     return model.coefs_, getattr(model, "intercepts_", np.zeros(len(lambdas)))
@@ -124,7 +125,7 @@ def limited(work: Callable[[], tuple]) -> tuple[float, tuple | None]:
 
 
 def compare(family: str) -> None:
-    X, y = problem(family)
+    X, y = problem(family, *SHAPES[family])
     fit = partial(de.mcp_surface, X, y, family=family, escape=None, tol=TOL, lambda_min_ratio=RATIO)
     own, surface = medians({0: fit}, repeats=1)[0], fit()
     found = [
@@ -154,8 +155,12 @@ def compare(family: str) -> None:
     print_table(
         f"{family}: a plain 8 x 50 surface", ["solver", "seconds", "over ours", "stationary points", ""], rows
     )
+    if family != "cox":
+        compare_lasso(family, X, y, surface.lambdas, fit)
 
-    lambdas, columns = surface.lambdas, np.asfortranarray(X)
+
+def compare_lasso(family: str, X: np.ndarray, y: np.ndarray, lambdas: np.ndarray, fit: Callable) -> None:
+    columns = np.asfortranarray(X)
     for tol in 10.0 ** -np.arange(7, 17):
         state = adelie_state(family, columns, y, lambdas, tol)
         if (

@@ -1,7 +1,9 @@
 """The times and the results of this checkout beside those of another, each in a warm process, taking turns.
 
 git worktree add ../other COMMIT
-python -m benchmarks.other_commit ../other
+python -m benchmarks.other_commit ../other [WORD]
+
+With a word, only the cases that have it in their name are run.
 """
 
 import multiprocessing
@@ -15,7 +17,7 @@ import numpy as np
 
 from benchmarks.common import movielens_split, print_table, timed
 
-PAIRS = 21
+MOST_PAIRS, SECONDS_A_CASE = 21, 45
 
 
 @cache
@@ -38,6 +40,7 @@ def cases() -> dict[str, Callable[[], np.ndarray]]:
         "plain surface, 100 x 200": partial(surface, small, None),
         '"auto" surface, 100 x 200': partial(surface, small, "auto"),
         "plain surface, 300 x 3,000": partial(surface, wide, None, lambda_min_ratio=0.05),
+        '"auto" surface, 100 x 20,000': partial(surface, m1(0, d=20_000), "auto"),
     }
 
 
@@ -55,14 +58,15 @@ def main() -> None:
         multiprocessing.get_context("spawn"),
     )
     pools, rows = [ProcessPoolExecutor(1, context, use, (str(each),)) for each in checkouts], []
-    for name in pools[0].submit(run, None).result():
+    for name in (name for name in pools[0].submit(run, None).result() if "".join(sys.argv[2:]) in name):
         calls = [lambda pool=pool, name=name: pool.submit(run, name).result() for pool in pools]
-        difference = np.abs(calls[0]() - calls[1]()).max()
+        seconds, difference = timed(lambda calls=calls: np.abs(calls[0]() - calls[1]()).max())
+        count = int(np.clip(SECONDS_A_CASE / seconds, 3, MOST_PAIRS))
         # Short runs in pairs, so that a slow spell of the machine falls on both.
-        pairs = np.array([[timed(call)[0] for call in calls] for _ in range(PAIRS)])
+        pairs = np.array([[timed(call)[0] for call in calls] for _ in range(count)])
         times = [f"{seconds:.3f}" for seconds in np.median(pairs, axis=0)]
         rows.append([name, *times, f"{np.median(pairs[:, 0] / pairs[:, 1]):.2f}", f"{difference:.1g}"])
-    print_table(f"Medians of {PAIRS}", ["case", "here, s", "there, s", "ratio", "largest difference"], rows)
+    print_table("Medians", ["case", "here, s", "there, s", "ratio", "largest difference"], rows)
 
 
 if __name__ == "__main__":

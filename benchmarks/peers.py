@@ -7,7 +7,17 @@ import os
 import subprocess
 import sys
 
-BENCHMARKS = ("factorization_peers", "sweeps", "list_peers", "bayesian", "cluster", "startup", "mcp_peers")
+BENCHMARKS = (
+    "factorization_peers",
+    "sweeps",
+    "list_peers",
+    "bayesian",
+    "cluster",
+    "startup",
+    "mcp_peers",
+    "mcp_selection",
+    "family_peers",
+)
 # Where these are set, they hold the peers' BLAS back.
 _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 

@@ -158,7 +158,7 @@ def _warn_of_units(lam: float, units: Units) -> None:
 def warn_of_separation(where: str) -> None:
     warnings.warn(
         f"The objective has no minimum at {where}: some variables fit some rows perfectly, and their "
-        f"coefficients would grow without end. The fit with ridge={RIDGE_IF_SEPARATED:g} stands in, and is "
+        f"coefficients would become huge. The fit with ridge={RIDGE_IF_SEPARATED:g} stands in, and is "
         "marked in `separated`. Give a ridge above 0, or use a larger lambda or gamma.",
         ConvergenceWarning,
         stacklevel=4,

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from dist_escape.errors import InputError
@@ -63,13 +64,15 @@ class Loss(ABC):
     def saturated(self) -> float:
         """The negative log-likelihood of a perfect fit, which `Fit.value` leaves out."""
 
-    def hessian(self, fit: Fit, columns: Columns) -> Curvature:
+    def hessian(self, fit: Fit, columns: Columns, dtype: DTypeLike = np.float64) -> Curvature:
+        """The products of dense columns are made in `dtype`."""
         roots = np.sqrt(fit.curvatures)
-        scaled = columns * roots
-        among = scaled @ scaled.T
-        return Curvature(
-            among.toarray() if sparse.issparse(among) else among, scaled @ roots, fit.curvatures.sum()
-        )
+        if isinstance(columns, np.ndarray):
+            scaled = np.multiply(columns, roots, out=np.empty_like(columns, dtype))
+            among = (scaled @ scaled.T).astype(float, copy=False)
+        else:
+            among = ((columns * fit.curvatures) @ columns.T).toarray()
+        return Curvature(among, columns @ fit.curvatures, fit.curvatures.sum())
 
     def concordance(self, eta: np.ndarray) -> float:
         """The share of comparable pairs of rows that `eta` puts in the right order; NaN if there are none."""

@@ -7,6 +7,7 @@ k / d of the group's own. Each counts with the group's mean weight, as in R's su
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from dist_escape.errors import InputError
@@ -77,16 +78,21 @@ class CoxLoss(Loss):
             expected = risks * hazards
         return Fit(value if np.isfinite(expected.sum()) else np.inf, observed - expected, expected, eta)
 
-    def hessian(self, fit: Fit, columns: Columns) -> Curvature:
+    def hessian(self, fit: Fit, columns: Columns, dtype: DTypeLike = np.float64) -> Curvature:
         _, risks, exposed = self._risks(fit.eta)
         shape, events = (len(self._groups) + 1, len(risks)), self._events
-        leaving = sparse.csc_array((risks, self._last, np.arange(len(risks) + 1)), shape) @ columns.T
-        means = running_sums(_dense(leaving)[:-1], self._is_first, True)[self._group]
-        if self._shares.any():
-            dying = sparse.csr_array((risks[events], (self._group, events)), shape) @ columns.T
-            means -= self._shares[:, None] * _dense(dying)[self._group]
-        means *= (np.sqrt(self._event_weights) / exposed)[:, None]
-        return Curvature(super().hessian(fit, columns).among - means.T @ means, np.zeros(means.shape[1]), 0.0)
+        rows = np.ascontiguousarray(columns.T) if isinstance(columns, np.ndarray) else columns.T
+        leaving = sparse.csc_array((risks, self._last, np.arange(len(risks) + 1)), shape) @ rows
+        sums = running_sums(_dense(leaving)[:-1], self._is_first, True)[self._group]
+        if len(tied := np.flatnonzero(self._shares)):
+            dying = sparse.csr_array((risks[events], (self._group, events)), shape) @ rows
+            sums[tied] -= self._shares[tied, None] * _dense(dying)[self._group[tied]]
+        means = np.multiply(
+            sums, (np.sqrt(self._event_weights) / exposed)[:, None], out=np.empty(sums.shape, dtype)
+        )
+        among = super().hessian(fit, columns, dtype).among
+        among -= means.T @ means
+        return Curvature(among, np.zeros(len(among)), 0.0)
 
     def baseline(self, eta: np.ndarray) -> Baseline:
         hazards = self._cumulative(self._event_weights / self._risks(eta)[2])

@@ -8,28 +8,30 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from dist_escape.regression.engine.newton.likelihood import Evaluation, Likelihood
 from dist_escape.regression.kernels.descent import solve_working_set, working_members
 from dist_escape.regression.kernels.gram import WorkingSet
-from dist_escape.regression.kernels.penalty import Penalty, stationarity_error, total_cost
+from dist_escape.regression.kernels.penalty import Penalty, stationarity_error, total_cost, with_knots
 from dist_escape.regression.kernels.vectors import LANES
 
 _MOST_STEPS, _MOST_SWEEPS_A_STEP, _MOST_DAMPINGS = 300, 300, 40
-_INNER_SHARE = 0.02  # of the error, to which a model is minimized
-_MOST_DRIFT, _SLOW_SHARE = (
-    0.5,
-    0.3,
-)  # of a linear predictor since the Hessian; of the error that a step leaves
+# A model is minimized to this share of the error; less closely where it is large, and costs more than a step.
+_INNER_SHARE, _INNER_SHARE_IF_LARGE, _LARGE, _LEAST_TOL = 0.02, 0.2, 100, 1e-14
+_MOST_DRIFT = 2.0  # of a linear predictor, since the Hessian was made
+_SLOW_SHARE = 0.3  # of the error, that a step leaves
 _TRUSTED_SHIFT = 1e-5  # the model of so short a step is more exact than the rounding of the loss
-_ROUNDING_SHIFT = 1e-13
+_SMALL_SHIFT, _ROUNDING_SHIFT = 0.05, 1e-13
 _LEAST_CURVATURE = 1e-11
 # Without a minimum, step after step moves some rows far and gains next to nothing in the whole log-likelihood.
 _FAR_SHIFT, _SLIGHT_GAIN, _RUNAWAY_STEPS = 0.5, 1e-3, 3
+# Of the linear predictor. At a minimum beyond this, nearly every row is fitted to the last digit.
+_HUGE_SPREAD = 30.0
 
 
 class Separation(Exception):
-    """The coefficients are running away to infinity."""
+    """The coefficients are running away to infinity, or to a size that means as little."""
 
 
 class Goal(NamedTuple):
@@ -59,21 +61,29 @@ class QuadraticModel:
     inverse: float  # of the intercept's own curvature
     drift: float = 0.0
 
-    def working_set(
-        self, steepness: float, ridge: float, lams: np.ndarray, values: np.ndarray, neg_grad: np.ndarray
-    ) -> WorkingSet:
-        size = len(values)
-        gram, vectors = np.zeros((size, -(-size // LANES) * LANES)), np.zeros((5, -(-size // LANES) * LANES))
-        np.multiply(self.hessian, steepness, out=gram[:, :size])
-        curvatures = np.einsum("ii->i", gram[:, :size])
-        curvatures += ridge + _LEAST_CURVATURE * steepness
-        vectors[0, :size], vectors[2, :size], vectors[3, :size], vectors[4, :size] = (
-            curvatures,
-            lams,
-            values,
-            neg_grad,
-        )
-        return WorkingSet(np.arange(size), gram.ravel(), *vectors)
+    def __post_init__(self) -> None:
+        size = len(self.members)
+        self._padded = np.zeros((size, -(-size // LANES) * LANES))
+        self._padded[:, :size] = self.hessian
+
+    def minimum(
+        self,
+        goal: Goal,
+        steepness: float,
+        lams: np.ndarray,
+        values: np.ndarray,
+        neg_grad: np.ndarray,
+        tol: float,
+    ) -> np.ndarray:
+        """From `values`, with the Hessian times `steepness`. All else is divided by that, to spare a copy."""
+        size, vectors = len(values), np.zeros((5, self._padded.shape[1]))
+        curvatures = self.hessian.diagonal() + goal.ridge / steepness + _LEAST_CURVATURE
+        self._padded[np.diag_indices(size)] = curvatures
+        vectors[[0, 2, 3, 4], :size] = curvatures, lams / steepness, values, neg_grad / steepness
+        work = WorkingSet(np.arange(size), self._padded.ravel(), *vectors)
+        penalty = with_knots(goal.penalty.onset * steepness, goal.penalty.gamma * steepness)
+        solve_working_set(work, penalty, tol / steepness, _MOST_SWEEPS_A_STEP, np.zeros(size, bool))
+        return work.beta[:size]
 
 
 class NewtonDescent:
@@ -85,6 +95,7 @@ class NewtonDescent:
             has_intercept,
             min(max_sweeps, _MOST_STEPS),
         )
+        self._is_exact = False  # set once a rough Hessian has failed to speed up a small step
         self._slight_gain = _SLIGHT_GAIN / n_rows
         self._model: QuadraticModel | None = None
 
@@ -114,9 +125,10 @@ class NewtonDescent:
         self._model = None
 
     def model_at(self, loss: Evaluation, members: np.ndarray) -> QuadraticModel:
-        among, cross, own = self._likelihood.hessian(loss, members)
+        among, cross, own = self._likelihood.hessian(loss, members, self._is_exact)
         inverse = 1 / max(own, _LEAST_CURVATURE) if self._has_intercept else 0.0
-        among -= np.outer(cross, cross * inverse)
+        if inverse and len(members):
+            among = blas.dger(-inverse, cross, cross, a=among.T, overwrite_a=True).T
         return QuadraticModel(members, among, cross * inverse, inverse)
 
     def _descend_among(
@@ -133,18 +145,14 @@ class NewtonDescent:
             loss.value + _penalties(goal, lams, values),
             self._error(goal, lams, values, neg_grad, loss),
         )
-        runaway, steps, wanted = 0, 0, np.zeros(len(members), bool)
+        runaway, steps, share = 0, 0, _INNER_SHARE if len(members) < _LARGE else _INNER_SHARE_IF_LARGE
         while steps < most_steps:
             steps += 1
             model = model or self.model_at(loss, members)
             is_fresh, steepness, overflows = model.drift == 0, 1.0, False
             downhill = neg_grad - loss.pull * model.follows - goal.ridge * values
             for _ in range(_MOST_DAMPINGS):
-                work = model.working_set(steepness, goal.ridge, lams, values, downhill)
-                solve_working_set(
-                    work, goal.penalty, max(_INNER_SHARE * error, 0.2 * goal.tol), _MOST_SWEEPS_A_STEP, wanted
-                )
-                trial = work.beta[: len(members)]
+                trial = model.minimum(goal, steepness, lams, values, downhill, max(share * error, _LEAST_TOL))
                 moved = intercept + loss.pull * model.inverse / steepness - model.follows @ (trial - values)
                 outcome = self._likelihood.at(members, trial, moved, loss)
                 gain = value - outcome.value - _penalties(goal, lams, trial)
@@ -160,12 +168,14 @@ class NewtonDescent:
             error = self._error(goal, lams, values, neg_grad, loss)
             is_running = (loss.shift > _FAR_SHIFT and gain < self._slight_gain) or overflows
             runaway = runaway + 1 if is_running and not goal.ridge else 0 if is_fresh else runaway
-            if runaway >= _RUNAWAY_STEPS + overflows:
+            if runaway >= _RUNAWAY_STEPS + overflows or (loss.spread > _HUGE_SPREAD and not goal.ridge):
                 raise Separation
             model.drift += loss.shift
-            if model.drift > _MOST_DRIFT or (error > _SLOW_SHARE * earlier and not is_fresh):
+            is_slow = error > _SLOW_SHARE * earlier
+            self._is_exact |= is_slow and is_fresh and loss.shift < _SMALL_SHIFT
+            if model.drift > _MOST_DRIFT or (is_slow and (self._is_exact or not is_fresh)):
                 model = None
-            if error <= 0.5 * goal.tol and loss.shift < _FAR_SHIFT:
+            if error <= 0.5 * goal.tol and loss.shift * steepness < _FAR_SHIFT:
                 break
             steps = most_steps if loss.shift < _ROUNDING_SHIFT and is_fresh else steps
         beta = np.zeros(len(at.beta))

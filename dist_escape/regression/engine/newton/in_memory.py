@@ -15,6 +15,8 @@ from dist_escape.regression.engine.solver import Solver
 from dist_escape.regression.losses.base import Columns, Curvature, Loss
 from dist_escape.regression.losses.cox import Baseline, CoxLoss
 
+_LEAST_ROUGH = 100  # variables, from which the Hessian costs more than all else
+
 
 class LikelihoodData(MatrixData):
     def baseline(self, coefficients: np.ndarray) -> Baseline:
@@ -76,7 +78,7 @@ class RowLikelihood:
     ) -> Evaluation:
         eta = values @ self._rows(members) + (intercept - values @ self._centres[members])
         fit, shift = self._loss.at(eta), np.abs(eta - before.state.eta).max() if before else 0.0
-        return Evaluation(self._share * fit.value, self._share * fit.residuals.sum(), shift, fit)
+        return Evaluation(self._share * fit.value, self._share * fit.residuals.sum(), shift, eta.std(), fit)
 
     def neg_grad(self, at: Evaluation, members: np.ndarray | None = None) -> np.ndarray:
         columns, centres = (
@@ -86,8 +88,11 @@ class RowLikelihood:
         )
         return self._share * (columns @ at.state.residuals) - at.pull * centres
 
-    def hessian(self, at: Evaluation, members: np.ndarray) -> Curvature:
-        among, cross, own = self._loss.hessian(at.state, self._rows(members))
+    def hessian(self, at: Evaluation, members: np.ndarray, is_exact: bool) -> Curvature:
+        is_rough = not is_exact and len(members) >= _LEAST_ROUGH
+        among, cross, own = self._loss.hessian(
+            at.state, self._rows(members), np.float32 if is_rough else np.float64
+        )
         if (centres := self._centres[members]).any():
             among -= np.outer(centres, cross)
             cross = cross - own * centres

@@ -13,6 +13,7 @@ class Evaluation(NamedTuple):
     value: float  # half the deviance
     pull: float  # on the intercept: its negative gradient
     shift: float  # the largest change of a row's linear predictor since the evaluation before
+    spread: float  # the standard deviation of the linear predictor
     state: Any  # what the likelihood keeps of it
 
 
@@ -27,7 +28,8 @@ class Likelihood(Protocol):
     def neg_grad(self, at: Evaluation, members: np.ndarray | None = None) -> np.ndarray:
         """Of `members`, or of all variables."""
 
-    def hessian(self, at: Evaluation, members: np.ndarray) -> Curvature: ...
+    def hessian(self, at: Evaluation, members: np.ndarray, is_exact: bool) -> Curvature:
+        """Unless it `is_exact`, seven digits will do."""
 
     def saturated(self) -> float:
         """What the values leave out of the negative log-likelihood."""

@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     value: float
     saturated: float
     shift: float
+    powers: np.ndarray  # the sums of the linear predictor's powers 0, 1 and 2
     neg_grad: np.ndarray
     hessian: np.ndarray  # with the intercept last
 
@@ -111,14 +112,16 @@ class ShardedLikelihood:
         coefficients = self.to_columns[:, np.append(members, -1)] @ np.append(values, intercept)
         (answer,) = self.passes.ask([Question(self.cells, coefficients, before.state[0] if before else None)])
         neg_grad = self.share * (answer.neg_grad @ self.to_columns)
+        _, mean, square = answer.powers / answer.powers[0]
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
         return Evaluation(
-            self.share * answer.value, neg_grad[-1], answer.shift, (coefficients, neg_grad[:-1])
+            self.share * answer.value, neg_grad[-1], answer.shift, spread, (coefficients, neg_grad[:-1])
         )
 
     def neg_grad(self, at: Evaluation, members: np.ndarray | None = None) -> np.ndarray:
         return at.state[1] if members is None else at.state[1][members]
 
-    def hessian(self, at: Evaluation, members: np.ndarray) -> Curvature:
+    def hessian(self, at: Evaluation, members: np.ndarray, is_exact: bool) -> Curvature:
         to_columns = self.to_columns[:, np.append(members, -1)]
         used = np.unique(to_columns.indices)
         (answer,) = self.passes.ask([Question(self.cells, at.state[0], None, used[:-1])])
@@ -181,10 +184,12 @@ def _answer_rows(
         residuals[k, among] = fit.residuals
         if question.hessian_of is not None:
             hessian = part.hessian(fit, X.take(np.append(question.hessian_of, -1), axis=1)[among].T).among
-        parts.append((fit.value, saturated, np.abs(shifts[k, among]).max(initial=0), hessian))
+        powers = np.array([len(fit.eta), fit.eta.sum(), fit.eta @ fit.eta])
+        parts.append((fit.value, saturated, np.abs(shifts[k, among]).max(initial=0), powers, hessian))
     with np.errstate(over="ignore", invalid="ignore"):
         return [
-            Answer(*part[:3], neg_grad, part[3]) for part, neg_grad in zip(parts, residuals @ X, strict=True)
+            Answer(*part[:-1], neg_grad, part[-1])
+            for part, neg_grad in zip(parts, residuals @ X, strict=True)
         ]
 
 

@@ -19,6 +19,7 @@ from dist_escape.regression.engine.solver import Solver
 from dist_escape.regression.kernels.penalty import with_knots
 
 RIDGE_IF_SEPARATED = 1e-3
+_STAND_IN_SHARE = 0.2  # of lambda, as a tolerance
 _NEVER_ENTERS = 1e30  # as a lambda
 
 
@@ -74,7 +75,10 @@ class NewtonSolver(Solver):
                 self.ridge,
                 settings.tol,
             )
-            at, is_separated = _bounded(descent, at, goal, is_separated)
+            # A stand-in need not be exact, unless it ends the chain, where an estimator has its point.
+            at, is_separated = _bounded(
+                descent, at, goal, is_separated, _STAND_IN_SHARE * lam * (k + 1 < len(lambdas))
+            )
             if (
                 searches
                 and not is_separated
@@ -132,9 +136,11 @@ class NewtonSolver(Solver):
         )
 
 
-def _bounded(descent: NewtonDescent, at: Iterate, goal: Goal, is_separated: bool) -> tuple[Iterate, bool]:
+def _bounded(
+    descent: NewtonDescent, at: Iterate, goal: Goal, is_separated: bool, slack: float = 0.0
+) -> tuple[Iterate, bool]:
     """The minimum, or where there is none, that with a small ridge. A chain that has separated stays so."""
     if not is_separated:
         with suppress(Separation):
             return descent.descend(at, goal), False
-    return descent.descend(at, goal._replace(ridge=RIDGE_IF_SEPARATED)), True
+    return descent.descend(at, goal._replace(ridge=RIDGE_IF_SEPARATED, tol=max(goal.tol, slack))), True
