@@ -21,7 +21,14 @@ from dist_escape.regression.engine.newton import sharded
 from dist_escape.runtime.workers import Capacity
 
 ROWS, COLUMNS, SUBSET, SLOPE = 5_000_000, 200, 100_000, 0.5
-OPTIONS = {"family": "binomial", "escape": None, "n_lambdas": 8, "lambda_min_ratio": 0.02}
+OPTIONS = {
+    "family": "binomial",
+    "escape": None,
+    "gammas": [10, 3],
+    "n_lambdas": 3,
+    "lambda_min_ratio": 0.05,
+    "tol": 1e-6,
+}
 
 
 def main() -> None:
@@ -53,7 +60,7 @@ def main() -> None:
         "points converged",
         "worst error",
     ]
-    print_table(f"{ROWS:,} x {COLUMNS}, 8 gammas by 8 lambdas", header, [row])
+    print_table(f"{ROWS:,} x {COLUMNS}, 2 gammas by 3 lambdas", header, [row])
     print(
         f"\nOn {SUBSET:,} rows, shards and memory differ by at most {np.abs(in_shards.coef - in_memory.coef).max():.1g}"
     )

@@ -6,14 +6,17 @@ or with another disk, would read zeros without any error.
 
 import os
 import sys
+import uuid
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import dask.array
 import numpy as np
 import xxhash
-from dask.graph_manipulation import clone
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask._task_spec import convert_legacy_graph
+from dask.core import flatten, toposort
+from dask.highlevelgraph import MaterializedLayer
+from dask.task_spec import Alias, DataNode
 
 from dist_escape.errors import StorageError, TransientError
 from dist_escape.storage.location import Location
@@ -73,19 +76,33 @@ def with_witnesses(lazy: dask.array.Array) -> dask.array.Array:
     """A user's Dask array, with each zarr array that it was made from replaced by a witnessed one."""
     if "zarr" not in sys.modules:
         return lazy
-    graph, kind = lazy.dask, sys.modules["zarr"].Array
+    kind = sys.modules["zarr"].Array
     witnessed = {
-        name: MaterializedLayer({key: WitnessedArray.of(array) for key, array in layer.items()})
-        for name, layer in graph.layers.items()
-        if isinstance(layer, MaterializedLayer)
-        and len(layer) == 1
-        and isinstance(next(iter(layer.values())), kind)
+        key: DataNode(key, WitnessedArray.of(array))
+        for layer in lazy.dask.layers.values()
+        if isinstance(layer, MaterializedLayer) and len(layer) == 1
+        for key, array in layer.items()
+        if isinstance(array, kind)
     }
     if not witnessed:
         return lazy
-    graph = HighLevelGraph({**graph.layers, **witnessed}, graph.dependencies)
-    # Under new names, or the cluster might serve blocks that it has read without proof.
-    return clone(dask.array.Array(graph, lazy.name, lazy.chunks, meta=lazy._meta))
+    # Under new names, or the cluster might serve blocks that it has read without proof. Dask's own `clone` loses
+    # the links of slices.
+    graph, suffix = convert_legacy_graph({**lazy.dask, **witnessed}), uuid.uuid4().hex
+    renamed: dict[Any, Any] = {}
+    for key in toposort(graph):
+        if key in witnessed or not renamed.keys().isdisjoint(getattr(graph[key], "dependencies", ())):
+            renamed[key] = (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
+    nodes = {
+        renamed.get(key, key): node.substitute(renamed, key=renamed[key]) if key in renamed else node
+        for key, node in graph.items()
+    }
+    name = f"witnessed-{suffix}"
+    nodes |= {
+        (name, *key[1:]): Alias((name, *key[1:]), renamed.get(key, key))
+        for key in flatten(lazy.__dask_keys__())
+    }
+    return dask.array.Array(nodes, name, lazy.chunks, meta=lazy._meta)
 
 
 def _with_absolute_path(array: "zarr.Array") -> "zarr.Array":

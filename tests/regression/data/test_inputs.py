@@ -44,6 +44,10 @@ FORMS = {
         y,
     ),
     "dask frame": lambda X, y: (dd.from_pandas(pd.DataFrame(X), 3), dd.from_pandas(pd.Series(y), 2)),
+    "slices of a dask array from zarr": lambda X, y: (
+        (table := da.from_zarr(in_zarr(np.column_stack([y, X]), (20, 8))).rechunk(17))[:, 1:],
+        table[:, 0],
+    ),
     "zarr": lambda X, y: (in_zarr(X, (20, 8)), in_zarr(y, (30,))),
 }
 

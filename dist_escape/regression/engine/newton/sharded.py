@@ -21,8 +21,9 @@ from dist_escape.regression.losses.base import Curvature
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.passes import SharedPasses
 
-_NUMBERS_AT_ONCE = 2**18  # of X, to stay in the processor's cache
+_NUMBERS_AT_ONCE = 2**20  # of X, to stay in the processor's cache
 _LEAST_ROWS_AT_ONCE = 1024
+_FAR_FROM_ZERO = 10.0  # standard deviations
 
 
 class Question(NamedTuple):
@@ -60,7 +61,10 @@ class ShardedData(MomentData):
         rules: RowRules,
     ) -> None:
         super().__init__(cells, setup, counts)
-        self._origin = self._total(setup.folds.parts(ALL_ROWS)[0]).mean[:-1]
+        moments = self._total(setup.folds.parts(ALL_ROWS)[0])
+        # Only a column that is far from zero would lose digits in the products, and most tables have none.
+        is_far = moments.mean**2 * moments.weight > _FAR_FROM_ZERO**2 * moments.scatter.diagonal()
+        self._origin = np.where(is_far, moments.mean, 0.0)[:-1]
         self.passes = SharedPasses(partial(_one_pass, rows, places, rules, self._origin))
 
     def _to_columns(self, train: np.ndarray, scales: np.ndarray, centres: np.ndarray) -> sparse.csc_array:
@@ -153,25 +157,28 @@ def _answer_block(
     batches: Iterable[RowBatch], place: Place, rules: RowRules, origin: np.ndarray, questions: list[Question]
 ) -> list[Answer]:
     totals, step = None, max(_LEAST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // len(origin))
+    room = np.empty((step, len(origin) + 1))
+    room[:, -1] = 1.0
     for first_row, cells, batch in place.located(batches):
         batch = RowBatch(unmasked(batch.X), rules.usable_vectors(batch.vectors, first_row)[0])
         for first in range(0, len(cells), step):
             some = slice(first, first + step)
-            answers = _answer_rows(batch.rows(some), cells[some], rules.family, origin, questions)
+            part, X = batch.rows(some), room[: len(cells[some])]
+            X[:, :-1] = part.X - origin if origin.any() else part.X
+            answers = _answer_rows(RowBatch(X, part.vectors), cells[some], rules.family, questions)
             totals = _join_answers([totals, answers])
     return totals or []
 
 
 def _answer_rows(
-    batch: RowBatch, cells: np.ndarray, family: str, origin: np.ndarray, questions: Sequence[Question]
+    batch: RowBatch, cells: np.ndarray, family: str, questions: Sequence[Question]
 ) -> list[Answer]:
-    X, loss = np.empty((len(cells), len(origin) + 1)), FAMILIES[family]
+    X, loss = batch.X, FAMILIES[family]
     assert loss is not None
-    np.subtract(batch.X, origin, out=X[:, :-1])
-    X[:, -1] = 1.0
     now = np.array([each.coefficients for each in questions])
     changes = now - [each.coefficients if each.before is None else each.before for each in questions]
-    etas, shifts = np.split(np.concatenate([now, changes]) @ X.T, 2)
+    both = np.concatenate([now, changes])
+    etas, shifts = np.split(np.ascontiguousarray((X @ both.T).T), 2)
     residuals, parts, losses = np.zeros(etas.shape), [], {}
     for k, question in enumerate(questions):
         if (key := question.cells.tobytes()) not in losses:
