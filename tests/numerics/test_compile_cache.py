@@ -52,3 +52,13 @@ def test_processors_share_no_file(tmp_path):
     own = {path: path.read_bytes() for path in files(tmp_path)}
     assert [run(tmp_path, **generic), run(tmp_path, **generic), run(tmp_path)] == ["miss", "hit", "hit"]
     assert {path: path.read_bytes() for path in own} == own
+
+
+@pytest.mark.slow
+def test_the_process_that_compiles_rounds_as_the_next_one_does(tmp_path):
+    fit = (
+        "import dist_escape as de; X = np.random.default_rng(0).normal(size=(50, 80)); "
+        "print(de.mcp_surface(X, X[:, :9].sum(axis=1)).objective.tobytes().hex())"
+    )
+    first, second = (run(tmp_path, fit).split() for _ in range(2))
+    assert (first[0], first[1], second[1]) == (second[0], "miss", "hit")
