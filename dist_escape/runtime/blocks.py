@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import dask.array
 import numpy as np
@@ -72,7 +72,8 @@ class Blocks(Generic[T]):
     @staticmethod
     def of_collection(collection: "dask.array.Array | DataFrame | Delayed") -> "Blocks[Any]":
         """The blocks of a Dask array in C order, the partitions of a Dask frame, or the value of a delayed call."""
-        optimized = collection.optimize() if hasattr(collection, "optimize") else None
+        # Asked of the class, since a delayed call has any attribute.
+        optimized: Any = cast(Any, collection).optimize() if hasattr(type(collection), "optimize") else None
         keys = list(flatten((collection if optimized is None else optimized).__dask_keys__()))
         name, graph = (
             _unique("input"),

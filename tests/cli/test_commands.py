@@ -109,7 +109,7 @@ def test_tune_reports_the_grid_and_saves_the_best(tmp_path):
 
 def test_evaluate_predict_recommend_and_similar():
     model, frame = de.load("model"), pd.read_csv("ratings.csv")
-    expected = model.evaluate(frame) | model.evaluate_ranking(frame, 3)
+    expected = model.evaluate(frame, baseline=True) | model.evaluate_ranking(frame, 3, baseline=True)
     assert facts("evaluate", "model", "ratings.csv", "--top", 3) == pytest.approx(expected)
     predicted = frame[["user", "item"]].assign(prediction=model.predict(frame))
     pd.testing.assert_frame_equal(table("predict", "model", "ratings.csv"), predicted)

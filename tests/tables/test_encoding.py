@@ -6,7 +6,9 @@ import pytest
 
 from dist_escape.errors import InputError
 from dist_escape.tables.encoding import Encoding
+from dist_escape.tables.survey import survey
 
+SEPARATORS = "|;,"
 FRAME = pd.DataFrame(
     {
         "age": [30, None, 50, 40],
@@ -23,7 +25,7 @@ FRAME = pd.DataFrame(
 
 
 def test_each_kind_of_column_and_the_stored_form():
-    encoding = Encoding.read(json.loads(json.dumps(Encoding.of(FRAME, 1, 10).stored())))
+    encoding = Encoding.read(json.loads(json.dumps(Encoding.of(survey(FRAME, SEPARATORS), 1, 10).stored())))
     assert pd.DataFrame(encoding.dense(FRAME), columns=encoding.names).fillna(-1).to_dict("list") == {
         "age": [30, -1, 50, 40],
         "typed": [1.5, -1, 2, -1],
@@ -37,11 +39,12 @@ def test_each_kind_of_column_and_the_stored_form():
         "tags=y": [0, 0, 1, 0],
         "author=Doe, J.": [1, 1, 0, 0],
         "author=Roe, R.": [0, 0, 1, 1],
+        "empty": [0, 0, 0, 0],  # an unused column keeps its place
     }
 
 
 def test_rare_and_new_levels_give_zeros():
-    encoding = Encoding.of(FRAME[["colour"]], least_count=2, most_levels=10)
+    encoding = Encoding.of(survey(FRAME[["colour"]], SEPARATORS), least_count=2, most_levels=10)
     np.testing.assert_array_equal(
         encoding.dense(pd.DataFrame({"other": 1, "colour": ["blue", "red", "pink"]})), [[0], [1], [0]]
     )
@@ -52,4 +55,4 @@ def test_rare_and_new_levels_give_zeros():
 )
 def test_a_cell_of_another_kind_is_named(change, message):
     with pytest.raises(InputError, match=message):
-        Encoding.of(FRAME, 1, 10).dense(FRAME.assign(**change))
+        Encoding.of(survey(FRAME, SEPARATORS), 1, 10).dense(FRAME.assign(**change))

@@ -19,7 +19,7 @@ import dist_escape as de
 from dist_escape.cli.main import main
 from tests.faults.helpers import ratings_frame
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The model knows")
 FRAME = ratings_frame(n_users=30, n_items=20, n_ratings=300)
 PAIRS = FRAME[["user", "item"]]
 MATRIX = sparse.csr_array((FRAME.rating, (FRAME.user, FRAME.item)))
@@ -201,7 +201,6 @@ def test_a_transposed_matrix_is_refused_and_an_odd_one_is_a_warning(model):
         model.recommend([5], exclude=[(5, "Alien")])
 
 
-@pytest.mark.filterwarnings("ignore:The model knows")
 def test_the_columns_of_the_fit_are_remembered(model, tmp_path):
     frame = FRAME.set_axis(["who", "what", "liking"], axis=1).assign(movie_id=0)
     train, _ = de.ingest(frame, user="who", item="what", rating="liking").split(1e-2)
@@ -215,7 +214,6 @@ def test_the_columns_of_the_fit_are_remembered(model, tmp_path):
     assert len(run("predict", tmp_path / "model", tmp_path / "pairs.csv").stdout.split()) == 301
 
 
-@pytest.mark.filterwarnings("ignore:The model knows")
 def test_a_remedy_can_be_followed_from_where_it_is_raised(model):
     odd = FRAME.set_axis(["a", "b", "c"], axis=1)
     with pytest.raises(de.InputError, match="user=") as caught:

@@ -67,10 +67,8 @@ def test_convex_problems_agree_with_a_general_solver(penalty, ridge):
         # In the positive and the negative parts of the coefficients, the objective is smooth.
         def objective(parts, lam=lam):
             signed = parts[:10] - parts[10:]
-            return (
-                objectives(Z, t, signed, 0, 2, ridge=ridge)
-                + cost(parts[:10] + parts[10:], lam, gamma, penalty).sum()
-            )
+            concave = cost(np.abs(signed), lam, gamma, penalty) - lam * np.abs(signed)
+            return objectives(Z, t, signed, 0, 2, ridge=ridge) + concave.sum() + lam * parts.sum()
 
         parts = minimize(objective, np.zeros(20), method="SLSQP", bounds=[(0, None)] * 20, tol=1e-15).x
         np.testing.assert_allclose(beta, parts[:10] - parts[10:], atol=1e-5)
