@@ -7,11 +7,20 @@ from dist_escape.storage.archive import Archive, open_archive
 from dist_escape.storage.location import Location, PathLike
 
 
-def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Read back what a model's or a surface's `save` wrote. Nothing in the files is run as code."""
+def load(path: PathLike, *, storage_options: dict[str, Any] | None = None, lazy: bool | None = None) -> Any:
+    """Read back what a model's or a surface's `save` wrote. Nothing in the files is run as code.
+
+    Parameters
+    ----------
+    path : a path or URL.
+    storage_options : for fsspec.
+    lazy : leave a side of a factorization that is over 200 MB in its files, from which tasks read the blocks that
+        they need. Its factors are then a Dask array, and the files must stay in place. By default that is done only
+        if the model would take more than half of this process's memory.
+    """
     archive = open_archive(Location.of(path, storage_options))
     if archive.kind.startswith("factorization"):
-        return _load_factorization(archive)
+        return _load_factorization(archive, lazy)
     if archive.kind.startswith("mcp") and "checkpoint" not in archive.kind:
         return _load_regression(archive)
     hint = " In Python, open_ratings opens a store." if archive.kind == "ratings" else ""
@@ -19,7 +28,7 @@ def load(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> An
     raise StoreError(f"{archive.location} holds {archive.kind!r}, which is not a model. {remedy}")
 
 
-def _load_factorization(archive: Archive) -> Any:
+def _load_factorization(archive: Archive, lazy: bool | None) -> Any:
     import pandas as pd
 
     import dist_escape as de
@@ -30,7 +39,7 @@ def _load_factorization(archive: Archive) -> Any:
     estimators = (de.MatrixFactorizationCV, de.ImplicitFactorizationCV) if selection else single
     if not (estimator := {each._FORMAT.kind: each for each in estimators}.get(archive.kind)):
         raise _unknown(archive)
-    result = read_result(archive, estimator._FORMAT)
+    result = read_result(archive, estimator._FORMAT, lazy)
     model = estimator(**archive.metadata["parameters"])
     model._result = result
     if selection:

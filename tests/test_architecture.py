@@ -122,6 +122,5 @@ def test_every_public_name_loads():
 
 def test_only_the_exchange_broadcasts():
     sources = {path.name: path.read_text() for path in (PACKAGE / "factorization").rglob("*.py")}
-    assert [name for name, text in sources.items() if re.search(r"\.whole\(\)|Broadcast\(", text)] == [
-        "exchange.py"
-    ]
+    senders = {name for name, text in sources.items() if re.search(r"\.whole\(\)|Broadcast\(", text)}
+    assert senders == {"exchange.py", "routes.py"}

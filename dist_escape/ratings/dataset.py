@@ -119,9 +119,9 @@ class Ratings:
         location = Location.of(store, storage_options)
         with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
             calls = [
-                (source, stage, side, index)
-                for side in (USERS, ITEMS)
-                for index, source in enumerate(self._sharded.sides[side].sources)
+                (layout.sources[index], stop - start, stage, side, index)
+                for side, layout in enumerate(self._sharded.sides)
+                for index, (start, stop) in enumerate(layout.spans)
             ]
             with progress("writing shards", len(calls)) as bar:
                 records = Blocks.from_calls(format_.write_shard, calls).compute(bar.advance)

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
-from dist_escape.ratings.kernels import merge_text, place_text
+from dist_escape.ratings.kernels import merge_numbers, merge_text, place_text
 from dist_escape.storage.arrays import checksum
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.table import shown
@@ -83,6 +83,10 @@ class IdTable:
             rows[missed] = self._find_exactly(_without_zero_fraction(asked.take(missed)))
         return rows
 
+    def rows_of(self, asked: "IdTable", batch: slice) -> np.ndarray:
+        """`find` for a part of another table, or of this one."""
+        return np.arange(batch.start, batch.stop) if asked is self else self.find(asked.values[batch])
+
     @functools.cached_property
     def _unpadded(self) -> "IdTable | None":
         """If all ids are text with a fraction of one length, as times are: the same without trailing zeros."""
@@ -122,17 +126,10 @@ class IdTable:
         """`find` for all ids of another table. As both are sorted, text needs no hashing."""
         if not (self.is_text and other.is_text and self._unpadded is other._unpadded is None):
             return self.find(other.values)
-        own, others = self._places_in_union(other)
+        own, others = merge_text(*self._text(), *other._text())
         indices = np.full(len(self) + len(other), -1)
         indices[own] = np.arange(len(self))
         return indices[others]
-
-    def _places_in_union(self, other: "IdTable") -> Sequence[np.ndarray]:
-        if self.is_text:
-            return merge_text(*self._text(), *other._text())
-        both = np.sort(np.concatenate([self.array, other.array]))
-        union = both[np.append(True, both[1:] != both[:-1])]
-        return np.searchsorted(union, self.array), np.searchsorted(union, other.array)
 
     def _text(self) -> tuple[np.ndarray, np.ndarray]:
         """Offsets and bytes. Always read-only, or numba would compile once for each combination."""
@@ -219,7 +216,7 @@ def sorted_tally(ids: pa.Array, counts: np.ndarray) -> tuple[pa.Table, np.ndarra
     order = pc.sort_indices(ids).to_numpy() if ids.type == _TEXT else ids.to_numpy().argsort(kind="stable")
     rows = np.empty(len(ids), np.uint32)
     rows[order] = np.arange(len(ids), dtype=np.uint32)
-    return pa.table({"id": ids.take(order), "count": counts[order]}), rows
+    return pa.table({"id": ids.take(order), "count": counts[order].astype(np.uint32)}), rows
 
 
 def merge_tallies(tallies: Sequence[pa.Table]) -> pa.Table:
@@ -231,14 +228,19 @@ def merge_tallies(tallies: Sequence[pa.Table]) -> pa.Table:
 
 def _merge_two(*tallies: pa.Table) -> pa.Table:
     tables = [IdTable.of(tally) for tally in tallies]
-    places = tables[0]._places_in_union(tables[1])
-    size = max(int(own[-1]) for own in places) + 1
-    counts, numbers = np.zeros(size, np.int64), np.zeros(size + 1, np.int64)
-    for tally, table, own in zip(tallies, tables, places, strict=True):
-        counts[own] += tally["count"].to_numpy()
-        numbers[1:][own] = np.diff(table._text()[0]) if table.is_text else table.array
+    own_counts = [tally["count"].to_numpy() for tally in tallies]
     if not tables[0].is_text:
-        return pa.table({"id": numbers[1:], "count": counts})
+        # Pages that the union does not reach are never touched.
+        room = len(tables[0]) + len(tables[1])
+        ids, counts = np.empty(room, np.int64), np.empty(room, np.uint32)
+        size = merge_numbers(tables[0].array, own_counts[0], tables[1].array, own_counts[1], ids, counts)
+        return pa.table({"id": ids[:size], "count": counts[:size]})
+    places = merge_text(*tables[0]._text(), *tables[1]._text())
+    size = max(int(own[-1]) for own in places) + 1
+    counts, numbers = np.zeros(size, np.uint32), np.zeros(size + 1, np.int64)
+    for added, table, own in zip(own_counts, tables, places, strict=True):
+        counts[own] += added
+        numbers[1:][own] = np.diff(table._text()[0])
     # Filled in place: with millions of ids, Arrow's concatenate and take would hold three copies.
     offsets = np.cumsum(numbers, out=numbers)
     text = np.empty(offsets[-1], np.uint8)

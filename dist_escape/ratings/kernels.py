@@ -15,7 +15,7 @@ def _pair(user: int, item: int) -> np.uint64:
 def scatter_records(
     own_codes: np.ndarray,
     rows: np.ndarray,
-    shards: np.ndarray,
+    destinations: np.ndarray,
     other_codes: np.ndarray,
     columns: np.ndarray,
     column_bits: int,
@@ -23,12 +23,12 @@ def scatter_records(
     cursors: np.ndarray,
     words: np.ndarray,
 ) -> None:
-    """Write each rating's record at the cursor of its shard. `rows`, `shards` and `columns` go by code."""
+    """Write each rating's record at the cursor of its destination. `rows` and `columns` go by code."""
     for rating in range(len(own_codes)):
-        code = own_codes[rating]
-        pair = (np.uint64(rows[code]) << np.uint64(column_bits)) | np.uint64(columns[other_codes[rating]])
-        place = np.uint64(cursors[shards[code]])
-        cursors[shards[code]] += 1
+        row, column = rows[own_codes[rating]], columns[other_codes[rating]]
+        pair = (np.uint64(row) << np.uint64(column_bits)) | np.uint64(column)
+        place = np.uint64(cursors[destinations[rating]])
+        cursors[destinations[rating]] += 1
         words[place, 0], words[place, 1] = np.uint32(pair), np.uint32(pair >> np.uint64(32))
         for word in range(payload.shape[1]):
             words[place, 2 + word] = payload[rating, word]
@@ -48,6 +48,27 @@ def unpack_keys(
         counts[pair >> np.uint64(column_bits)] += pair != previous
         previous = pair
     return counts, columns, first
+
+
+@kernel
+def merge_numbers(
+    left: np.ndarray,
+    left_counts: np.ndarray,
+    right: np.ndarray,
+    right_counts: np.ndarray,
+    ids: np.ndarray,
+    counts: np.ndarray,
+) -> int:
+    """Write the union of two sorted tallies into `ids` and `counts`, and return its length."""
+    i = j = place = 0
+    while i < len(left) or j < len(right):
+        has_left = j == len(right) or (i < len(left) and left[i] <= right[j])
+        has_right = i == len(left) or (j < len(right) and right[j] <= left[i])
+        ids[place] = left[i] if has_left else right[j]
+        count = (left_counts[i] if has_left else 0) + (right_counts[j] if has_right else 0)
+        counts[place] = min(count, 2**32 - 1)
+        i, j, place = i + has_left, j + has_right, place + 1
+    return place
 
 
 @kernel
@@ -118,3 +139,56 @@ def kept_per_row(indptr: np.ndarray, keep: np.ndarray) -> np.ndarray:
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             counts[row] += keep[rating]
     return counts
+
+
+@kernel
+def transpose_ratings(
+    indptr: np.ndarray, columns: np.ndarray, first: int, places: np.ndarray, new_indptr: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Column `first + k` becomes row `places[k]`, unless that is -1. `new_indptr` comes in as zeros.
+
+    Returns the new columns, and where each rating was.
+    """
+    for column in columns:
+        if first <= column < first + len(places) and places[column - first] >= 0:
+            new_indptr[places[column - first] + 1] += 1
+    cursors = np.empty(len(new_indptr), np.int64)
+    for row in range(len(new_indptr) - 1):
+        cursors[row] = new_indptr[row]
+        new_indptr[row + 1] += new_indptr[row]
+    rows, origins = np.empty(new_indptr[-1], np.uint32), np.empty(new_indptr[-1], np.int64)
+    for row in range(len(indptr) - 1):
+        for rating in range(indptr[row], indptr[row + 1]):
+            column = columns[rating]
+            if first <= column < first + len(places) and places[column - first] >= 0:
+                place = places[column - first]
+                rows[cursors[place]], origins[cursors[place]] = row, rating
+                cursors[place] += 1
+    return rows, origins
+
+
+@kernel
+def rank_among_distinct(numbers: np.ndarray, limit: int, ranks: np.ndarray) -> np.ndarray:
+    """The distinct `numbers`, which are below `limit`, in order; and into `ranks` the place of each, or -1 for -1."""
+    marks, before, count = np.zeros(limit // 32 + 1, np.uint32), np.empty(limit // 32 + 1, np.uint32), 0
+    for number in numbers:
+        if number >= 0:
+            marks[number >> 5] |= 1 << (number & 31)
+    for word in range(len(marks)):
+        before[word] = count
+        count += _count_bits(marks[word])
+    distinct = np.empty(count, np.uint32)
+    for index, number in enumerate(numbers):
+        ranks[index] = -1
+        if number >= 0:
+            ranks[index] = before[number >> 5] + _count_bits(marks[number >> 5] & ((1 << (number & 31)) - 1))
+            distinct[ranks[index]] = number
+    return distinct
+
+
+@kernel(inline="always")
+def _count_bits(word: int) -> int:
+    bits = np.int64(word)
+    bits -= (bits >> 1) & 0x55555555
+    bits = (bits & 0x33333333) + ((bits >> 2) & 0x33333333)
+    return int(((((bits + (bits >> 4)) & 0x0F0F0F0F) * 0x01010101) >> 24) & 63)

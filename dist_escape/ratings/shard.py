@@ -8,23 +8,37 @@ A row is a user on one side of a store and an item on the other. Five ratings, i
     1    0    5.0
     2    0    1.0
     2    2    2.0
+
+A very long row has a shard to itself, and comes in segments: shards of that one row, each with a range of its columns.
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dist_escape.ratings.kernels import kept_per_row
+from dist_escape.ratings.kernels import kept_per_row, transpose_ratings
 
 USERS, ITEMS = 0, 1
 SIDE_NAMES = ("user", "item")
+LONG_ROW = 2_000_000  # ratings
+
+
+class ShardSource(ABC):
+    """A shard, or a small recipe that any worker can turn into one."""
+
+    @abstractmethod
+    def segments(self, with_times: bool = False) -> Iterator["Shard"]:
+        """Its ratings in order, a bounded part at a time. One part may carry on the last row of the one before."""
+
+    def load(self, with_times: bool = False) -> "Shard":
+        return rejoined(self.segments(with_times))
 
 
 @dataclass(frozen=True, eq=False)
-class Shard:
+class Shard(ShardSource):
     first_row: int
     indptr: np.ndarray  # int64, from 0
     columns: np.ndarray  # uint32, increasing within a row
@@ -42,6 +56,9 @@ class Shard:
     def load(self, with_times: bool = False) -> "Shard":
         """A shard in memory is its own source."""
         return self if with_times or self.times is None else replace(self, times=None)
+
+    def segments(self, with_times: bool = False) -> Iterator["Shard"]:
+        yield self.load(with_times)
 
     def rows(self) -> np.ndarray:
         """The row of each rating."""
@@ -65,6 +82,14 @@ class Shard:
         indptr = offsets_of(counts)
         return self._part(0, indptr, (starts - indptr[:-1]).repeat(counts) + np.arange(indptr[-1]))
 
+    def transposed(self, chosen: np.ndarray) -> "Shard":
+        """A row for each of the `chosen` columns, which increase. Its columns count from this shard's first row."""
+        first, indptr = int(chosen[0]), np.zeros(len(chosen) + 1, np.int64)
+        places = np.full(int(chosen[-1]) + 1 - first, -1, np.int32)
+        places[chosen - first] = np.arange(len(chosen))
+        columns, origins = transpose_ratings(self.indptr, self.columns, first, places, indptr)
+        return Shard(0, indptr, columns, self.values[origins])
+
     def _part(self, first_row: int, indptr: np.ndarray, picks: np.ndarray | slice) -> "Shard":
         times = None if self.times is None else self.times[picks]
         return Shard(first_row, indptr, self.columns[picks], self.values[picks], times)
@@ -80,10 +105,33 @@ class Shard:
         return [self.indptr, self.columns, self.values, *([] if self.times is None else [self.times])]
 
 
-class ShardSource(Protocol):
-    """A shard, or a small recipe that any worker can turn into one."""
+@dataclass(frozen=True, eq=False)
+class SummedShard(Shard):
+    """Stands in for a shard whose ratings were added up elsewhere. It has their counts, but no columns or values."""
 
-    def load(self, with_times: bool = False) -> Shard: ...
+    sums: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # a row for each row
+
+    @staticmethod
+    def of(first_row: int, counts: np.ndarray) -> "SummedShard":
+        return SummedShard(first_row, offsets_of(counts), np.empty(0, np.uint32), np.empty(0, np.float32))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return SummedShard, (self.first_row, self.indptr, self.columns, self.values, None, self.sums)
+
+
+@dataclass(frozen=True)
+class RowRange(ShardSource):
+    """Some rows of another source."""
+
+    parent: ShardSource
+    start: int
+    stop: int
+
+    def segments(self, with_times: bool = False) -> Iterator[Shard]:
+        for segment in self.parent.segments(with_times):
+            if (part := segment.between(self.start, self.stop)).n_rows:
+                # A copy, or it would keep all of its parent in memory.
+                yield Shard(part.first_row, *(array.copy() for array in part._arrays()))
 
 
 def _arrived(first_row: int, *arrays: np.ndarray) -> Shard:
@@ -103,16 +151,19 @@ def narrowed(values: np.ndarray, *dtypes: type) -> np.ndarray:
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:
     """The `indptr` of rows with these counts."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    offsets[1:] = counts
+    return np.cumsum(offsets, out=offsets)
 
 
 def balanced_bounds(counts: np.ndarray, n_shards: int) -> np.ndarray:
-    """Row boundaries that give shards about equal numbers of ratings. No row is cut, and no shard is empty."""
+    """Row boundaries that give shards about equal numbers of ratings. A long row gets one of its own."""
     offsets = offsets_of(counts)
     goals = np.arange(1, n_shards) * (offsets[-1] / n_shards)
     above = np.searchsorted(offsets, goals)
     nearest = above - (offsets[above] - goals > goals - offsets[above - 1])
-    return np.unique(np.concatenate([[0], nearest, [len(counts)]])).astype(np.int64)
+    long_rows = np.flatnonzero(counts > LONG_ROW)
+    return np.unique(np.concatenate([[0], nearest, long_rows, long_rows + 1, [len(counts)]])).astype(np.int64)
 
 
 def spans_of(bounds: np.ndarray) -> list[tuple[int, int]]:
@@ -130,3 +181,32 @@ def concatenate(first_row: int, parts: Sequence[Shard]) -> Shard:
     _, *arrays = zip(*(part._arrays() for part in parts), strict=True)
     indptr = offsets_of(np.concatenate([part.counts for part in parts]))
     return Shard(first_row, indptr, *map(np.concatenate, arrays))
+
+
+def rejoined(segments: Iterable[Shard]) -> Shard:
+    first, *others = parts = list(segments)
+    if not others:
+        return first
+    counts = joined_counts((part.first_row, part.counts) for part in parts)
+    return replace(concatenate(first.first_row, parts), indptr=offsets_of(counts))
+
+
+def joined_counts(of_segments: Iterable[tuple[int, np.ndarray]]) -> np.ndarray:
+    """A count for each row of a source, from the first row and the counts of each segment."""
+    parts = list(of_segments)
+    first = parts[0][0]
+    total = np.zeros(parts[-1][0] + len(parts[-1][1]) - first, np.int64)
+    for start, counts in parts:
+        total[start - first : start - first + len(counts)] += counts
+    return total
+
+
+def columns_among(source: ShardSource, chosen: np.ndarray) -> Shard:
+    """`source` with at least the ratings in the `chosen` columns, and without ever holding all of a long row."""
+    segments = source.segments()
+    first = next(segments)
+    if (second := next(segments, None)) is None:
+        return first
+    return rejoined(
+        each.where(np.isin(each.columns, chosen)) for each in itertools.chain([first, second], segments)
+    )

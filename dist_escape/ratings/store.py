@@ -1,6 +1,7 @@
 """The stored form of ratings. docs/formats.md describes it."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,30 +15,40 @@ from dist_escape.storage.arrays import Record
 from dist_escape.storage.schema import Schema
 
 KIND = "ratings"
-VERSION = 2  # the first kept no times
+VERSION = 2  # the first kept no times, and no row in segments
 _STATISTICS = Schema("count mean variance lowest highest content")
 
 
 @dataclass(frozen=True)
-class StoredShard:
+class StoredShard(ShardSource):
     """Reads one shard, and verifies it."""
 
     archive: Archive
     prefix: str
     first_row: int
 
-    def load(self, with_times: bool = False) -> Shard:
+    def segments(self, with_times: bool = False) -> Iterator[Shard]:
+        prefixes = (_segment_prefix(self.prefix, segment) for segment in itertools.count())
+        for prefix in itertools.takewhile(lambda each: each + "indptr" in self.archive.records, prefixes):
+            yield self._read(prefix, with_times)
+
+    def _read(self, prefix: str, with_times: bool) -> Shard:
         def read(part: str) -> np.ndarray:
-            return self.archive.read(self.prefix + part)
+            return self.archive.read(prefix + part)
 
         values, columns = read("values"), read("columns").astype(np.uint32, copy=False)
         values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
-        times = read("times") if with_times and self.prefix + "times" in self.archive.records else None
+        times = read("times") if with_times and prefix + "times" in self.archive.records else None
         return Shard(self.first_row, read("indptr"), columns, values, times)
 
 
-def write_shard(source: ShardSource, stage: Stage, side: int, index: int) -> dict[str, Record]:
-    shard = source.load(with_times=True)
+def write_shard(source: ShardSource, n_rows: int, stage: Stage, side: int, index: int) -> dict[str, Record]:
+    segments = enumerate(source.segments(with_times=True) if n_rows == 1 else [source.load(with_times=True)])
+    written = (write_segment(shard, stage, side, index, segment) for segment, shard in segments)
+    return {name: record for records in written for name, record in records.items()}
+
+
+def write_segment(shard: Shard, stage: Stage, side: int, index: int, segment: int) -> dict[str, Record]:
     # Narrow types matter when a fit reads a shard again for every sweep.
     parts = {
         "indptr": shard.indptr,
@@ -46,7 +57,8 @@ def write_shard(source: ShardSource, stage: Stage, side: int, index: int) -> dic
     }
     if shard.times is not None:
         parts["times"] = shard.times
-    return stage.write({_prefix(side, index) + part: values for part, values in parts.items()})
+    prefix = _segment_prefix(_prefix(side, index), segment)
+    return stage.write({prefix + part: values for part, values in parts.items()})
 
 
 def commit_store(
@@ -55,7 +67,9 @@ def commit_store(
     """Add the id tables to the written `shards`, and then the manifest. The result reads from the store."""
     records, bounds = {name: record for shard in shards for name, record in shard.items()}, {}
     for name, side in zip(SIDE_NAMES, ratings.sides, strict=True):
-        records |= stage.write({**side.ids.arrays(f"{name}_ids"), f"{name}_counts": side.counts})
+        records |= stage.write(
+            {**side.ids.arrays(f"{name}_ids"), f"{name}_counts": side.counts.astype(np.int64)}
+        )
         bounds[name] = side.bounds.tolist()
     statistics = _STATISTICS.write(ratings.statistics)
     archive = stage.commit({"bounds": bounds, "statistics": statistics, "report": ratings.report}, records)
@@ -78,8 +92,18 @@ def read_store(archive: Archive) -> ShardedRatings:
 def _stored_shards(archive: Archive, side: int) -> list[StoredShard]:
     starts = archive.metadata["bounds"][SIDE_NAMES[side]][:-1]
     prefixes = [_prefix(side, index) for index in range(len(starts))]
-    return [StoredShard(archive.only(p), p, start) for p, start in zip(prefixes, starts, strict=True)]
+    records: dict[str, dict[str, Record]] = {prefix: {} for prefix in prefixes}
+    for name, record in archive.records.items():
+        records.get(".".join(name.split(".")[:2]) + ".", {})[name] = record
+    return [
+        StoredShard(replace(archive, metadata={}, records=records[prefix]), prefix, start)
+        for prefix, start in zip(prefixes, starts, strict=True)
+    ]
 
 
 def _prefix(side: int, index: int) -> str:
     return f"by_{SIDE_NAMES[side]}.{index}."
+
+
+def _segment_prefix(prefix: str, segment: int) -> str:
+    return f"{prefix}{segment}." if segment else prefix

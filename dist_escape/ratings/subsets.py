@@ -1,22 +1,22 @@
 """Splits and dense subsets. Both sides decide alike on each rating, so no shuffle is needed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.ratings.kernels import kept_per_row, pair_draws
-from dist_escape.ratings.layout import Side, Statistics
+from dist_escape.ratings.layout import Side, Statistics, narrow_counts
 from dist_escape.ratings.shard import (
     ITEMS,
     USERS,
     Shard,
     ShardSource,
     balanced_bounds,
-    concatenate,
+    joined_counts,
     offsets_of,
     overlapping,
     spans_of,
@@ -84,7 +84,7 @@ class AmongRows(Rule):
 
 
 @dataclass(frozen=True)
-class _SubsetShard:
+class _SubsetShard(ShardSource):
     """A shard of a subset, cut from its parent's shards on demand."""
 
     parents: Sequence[ShardSource]
@@ -94,17 +94,19 @@ class _SubsetShard:
     side: int
     columns: RowSet
 
-    def load(self, with_times: bool = False) -> Shard:
-        shards = (parent.load(with_times or self.rule.needs_times) for parent in self.parents)
-        parts = [self._filter(shard.between(*self.parent_span)).load(with_times) for shard in shards]
-        return concatenate(self.first_row, parts)
-
-    def _filter(self, shard: Shard) -> Shard:
-        kept = shard.where(self.rule.keep(shard, self.side))
-        counts = kept.counts
-        return replace(
-            kept, indptr=offsets_of(counts[counts > 0]), columns=self.columns.renumber(kept.columns)
-        )
+    def segments(self, with_times: bool = False) -> Iterator[Shard]:
+        next_row, last_kept = self.first_row, -1
+        for parent in self.parents:
+            for segment in parent.segments(with_times or self.rule.needs_times):
+                inside = segment.between(*self.parent_span)
+                kept = inside.where(self.rule.keep(inside, self.side))
+                if len(rows := np.flatnonzero(counts := kept.counts)):
+                    first_row = next_row - int(kept.first_row + rows[0] == last_kept)
+                    next_row, last_kept = first_row + len(rows), kept.first_row + rows[-1]
+                    columns = self.columns.renumber(kept.columns)
+                    yield Shard(first_row, offsets_of(counts[rows]), columns, kept.values, kept.times).load(
+                        with_times
+                    )
 
 
 def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side], Statistics]:
@@ -125,7 +127,7 @@ def subset(sides: Sequence[Side], rule: Rule, if_empty: str) -> tuple[list[Side]
         if parent.in_memory:
             sources = list(Blocks.of(sources).map(_SubsetShard.load, True).compute())
         result.append(Side(parent.ids.where(present), counts[index][rows], bounds, sources))
-    return result, Statistics.combined(result[USERS].blocks().map(_statistics).compute())
+    return result, Statistics.combined(result[USERS].blocks().map(Statistics.of).compute())
 
 
 def dense_core(sides: Sequence[Side], least: tuple[int, int]) -> AmongRows:
@@ -153,9 +155,7 @@ def _count_kept(shards: Sequence[Blocks[ShardSource]], rule: Rule) -> list[np.nd
 
 
 def _kept_counts(source: ShardSource, rule: Rule, side: int) -> np.ndarray:
-    shard = source.load(rule.needs_times)
-    return kept_per_row(shard.indptr, rule.keep(shard, side))
-
-
-def _statistics(source: ShardSource) -> Statistics:
-    return Statistics.of(source.load())
+    segments = source.segments(rule.needs_times)
+    return narrow_counts(
+        joined_counts((each.first_row, kept_per_row(each.indptr, rule.keep(each, side))) for each in segments)
+    )

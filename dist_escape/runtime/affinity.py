@@ -4,32 +4,42 @@ import functools
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
+BESIDE_INPUTS = (
+    "-ffffffff"  # ends the name of blocks that prefer no worker. Dask shows no hexadecimal ending.
+)
 _FRESH_SECONDS = 2
 _OWNER = "dist-escape-client"
 
 
-def affinity(client: "Client", keys: Iterable[tuple[str, int]]) -> dict[str, Any]:
-    """Annotations that send block k of everything to the same worker. It is only a preference."""
+def affinity(client: "Client", keys: Collection[tuple[str, int]]) -> dict[str, Any]:
+    """Annotations that give each worker the same stretch of the blocks of everything. It is only a preference."""
     slots = _slots(weakref.ref(client), int(time.monotonic() // _FRESH_SECONDS))
     if not slots:
         return {}
-    workers = {key: slots[key[1] % len(slots)] for key in keys}
+    sizes, workers = Counter(name for name, _ in keys), {}
+    for name, index in keys:
+        is_free = sizes[name] == 1 or name.endswith(BESIDE_INPUTS)
+        workers[name, index] = [] if is_free else [slots[stretch_of(index, sizes[name], len(slots))]]
     return {"workers": workers.get, "allow_other_workers": True, _OWNER: client.id}
+
+
+def stretch_of(index: int, size: int, stretches: int) -> int:
+    """Which of some equal stretches of `size` blocks has this one."""
+    return (2 * index + 1) * stretches // (2 * size)
 
 
 @functools.lru_cache(maxsize=1)
 def _slots(client: Callable[[], Any], _period: int) -> list[str]:
-    """Each worker's address once per thread, dealt out in turns."""
-    threads = client().nthreads().items()
-    slots = sorted((turn, address) for address, count in threads for turn in range(count))
-    return [address for _, address in slots]
+    """Each worker's address once per thread."""
+    return [address for address, count in sorted(client().nthreads().items()) for _ in range(count)]
 
 
 @contextmanager

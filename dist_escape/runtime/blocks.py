@@ -4,6 +4,7 @@ A fit submits a small graph every few milliseconds. `dask.persist` would spend l
 optimizing it than the kernels spend on it, so graphs go to the scheduler as they are.
 """
 
+import itertools
 import re
 import uuid
 import warnings
@@ -20,7 +21,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 import dist_escape
-from dist_escape.runtime.affinity import affinity, rescuing_stranded_tasks
+from dist_escape.runtime.affinity import BESIDE_INPUTS, affinity, rescuing_stranded_tasks, stretch_of
 from dist_escape.runtime.blas import single_threaded_blas
 from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
@@ -44,6 +45,28 @@ class Broadcast:
     on_arrival: Callable[[Any], object] | None = None  # makes of the value what the task is given
 
 
+@dataclass(frozen=True)
+class PerTask:
+    """An argument for which each task has inputs of its own."""
+
+    nodes: Sequence[List | TaskRef]
+    graph: dict[Any, Any]
+    on_arrival: Callable[[Any], object] | None = None
+
+    @staticmethod
+    def of(inputs: Sequence[Broadcast], on_arrival: Callable[[Any], object] | None = None) -> "PerTask":
+        graphs = {id(each.graph): each.graph for each in inputs}
+        return PerTask([each.node for each in inputs], _merged(graphs.values()), on_arrival)
+
+    @staticmethod
+    def joined(*inputs: "PerTask", on_arrival: Callable[[Any], object]) -> "PerTask":
+        nodes = [List(*own) for own in zip(*(each.nodes for each in inputs), strict=True)]
+        return PerTask(nodes, _merged(each.graph for each in inputs), on_arrival)
+
+    def one(self, index: int) -> Broadcast:
+        return Broadcast(self.nodes[index], self.graph, self.on_arrival)
+
+
 @dataclass(eq=False)
 class Blocks(Generic[T]):
     """One value per shard. The values never change, but where they live may: in a recipe, or on the workers."""
@@ -60,14 +83,24 @@ class Blocks(Generic[T]):
         return Blocks(name, len(graph), graph)
 
     @staticmethod
-    def from_calls(function: Callable[..., R], calls: Iterable[Sequence[Any]]) -> "Blocks[R]":
-        """One task `function(*arguments)` per entry. `Broadcast` arguments become their values."""
-        name, tasks, parents = _unique(_label(function)), {}, {}
+    def from_calls(
+        function: Callable[..., R], calls: Iterable[Sequence[Any]], *, beside_inputs: bool = False
+    ) -> "Blocks[R]":
+        """One task `function(*arguments)` per entry. `Broadcast` arguments become their values.
+
+        Tasks that run `beside_inputs` are never pinned.
+        """
+        name, tasks, parents = _unique(_label(function)) + BESIDE_INPUTS * beside_inputs, {}, {}
         for index, arguments in enumerate(calls):
             inputs = [argument for argument in arguments if isinstance(argument, Broadcast)]
             parents.update({id(each.graph): each.graph for each in inputs})
             tasks[name, index] = Task((name, index), _Call(function, arguments), *(x.node for x in inputs))
         return Blocks(name, len(tasks), _merged([*parents.values(), tasks]))
+
+    @staticmethod
+    def joined(singles: Sequence["Blocks[R]"]) -> "Blocks[R]":
+        """From blocks of one value each."""
+        return Blocks.from_calls(_unchanged, [(each.one(),) for each in singles])
 
     @staticmethod
     def of_collection(collection: "dask.array.Array | DataFrame | Delayed") -> "Blocks[Any]":
@@ -107,7 +140,7 @@ class Blocks(Generic[T]):
     def map(self, function: Callable[..., R], *arguments: object) -> "Blocks[R]":
         """`function(block, *arguments)` for each block. `Blocks` among the arguments are paired by position."""
         calls = (
-            [each.one(index) if isinstance(each, Blocks) else each for each in (self, *arguments)]
+            [each.one(index) if isinstance(each, Blocks | PerTask) else each for each in (self, *arguments)]
             for index in range(self.size)
         )
         return Blocks.from_calls(function, calls)
@@ -115,22 +148,41 @@ class Blocks(Generic[T]):
     def map_blocks(self, function: Callable[..., R], *arguments: object) -> "Blocks[R]":
         """`map`, as an operation on Dask arrays. It takes a millisecond to set up, so light steps use `map`."""
         arguments = (self, *arguments)
-        inputs = [argument for argument in arguments if isinstance(argument, Blocks | Broadcast)]
+        inputs = [argument for argument in arguments if isinstance(argument, Blocks | Broadcast | PerTask)]
+        # Dask pairs only arrays with the blocks, so a task's own inputs go in where a placeholder stood.
+        own = {f"own-input-{k}": each for k, each in enumerate(inputs) if isinstance(each, PerTask)}
+        placeholders = map(TaskRef, own)
         mapped = dask.array.map_blocks(
             _Call(function, arguments),
-            *(each.node if isinstance(each, Broadcast) else each._array() for each in inputs),
+            *(
+                each._array()
+                if isinstance(each, Blocks)
+                else each.node
+                if isinstance(each, Broadcast)
+                else next(placeholders)
+                for each in inputs
+            ),
             name=_unique(_label(function)),
             dtype=object,
             meta=_META,
         )
-        graphs = [*(each.graph for each in inputs), mapped.dask.layers[mapped.name]]
-        return Blocks(mapped.name, self.size, _merged(graphs))
+        tasks = dict(mapped.dask.layers[mapped.name])
+        for key, task in tasks.items() if own else ():
+            values = (own[x.key].nodes[key[1]] if getattr(x, "key", None) in own else x for x in task.args)
+            tasks[key] = Task(key, task.func, *values, **task.kwargs)
+        return Blocks(mapped.name, self.size, _merged([*(each.graph for each in inputs), tasks]))
 
     def reduce(self, combine: Callable[[list[Any]], T], width: int = 2) -> "Blocks[T]":
         """One block, by a fixed tree, so that rounding grows slowly and does not depend on the order of tasks."""
         groups = [range(first, min(first + width, self.size)) for first in range(0, self.size, width)]
         level = Blocks.from_calls(combine, [(self.some(group),) for group in groups])
         return level if level.size == 1 else level.reduce(combine, width)
+
+    def reduce_by_halves(self, combine: Callable[[list[Any]], T]) -> "Blocks[T]":
+        """`reduce` for large blocks. Pinned, each worker combines its own stretch before anything is sent."""
+        count = 1 << max((self.size - 1).bit_length() - 1, 0)
+        level = Blocks.from_calls(combine, [(self.some(group),) for group in stretches(self.size, count)])
+        return level if count == 1 else level.reduce(combine)
 
     def _array(self) -> dask.array.Array:
         return dask.array.Array(self.graph, self.name, ((1,) * self.size,), meta=_META)
@@ -167,6 +219,25 @@ def call(function: Callable[..., R], *arguments: object) -> Blocks[R]:
     return Blocks.from_calls(function, [arguments])
 
 
+def stretches(size: int, count: int) -> list[list[int]]:
+    """The blocks that each of `count` equal workers is given. There are at most `size` stretches."""
+    blocks = itertools.groupby(range(size), lambda index: stretch_of(index, size, min(count, size)))
+    return [list(stretch) for _, stretch in blocks]
+
+
+def paced(make: Callable[[Blocks[None]], Blocks[R]], size: int, slots: int) -> Blocks[R]:
+    """`make(gates)`, where the gate of a block opens once its slot has finished the block two before it.
+
+    Dask starts whatever is ready. Inputs that wait for their gate are not all made long before they are used.
+    """
+    gates = Blocks.of([None] * size, "gate")
+    made = make(gates)
+    for stretch in stretches(size, slots):
+        for earlier, index in zip(stretch, stretch[2:], strict=False):
+            made.graph[gates.name, index] = Task((gates.name, index), _nothing, TaskRef((made.name, earlier)))
+    return made
+
+
 def evaluate(
     fetch: Sequence[Blocks[Any]] = (),
     keep: Sequence[Blocks[Any]] = (),
@@ -176,7 +247,7 @@ def evaluate(
 ) -> list[list[Any]]:
     """Run everything in one round trip: `fetch` comes back as lists, and `keep` is held by the workers from now on.
 
-    `on_block` is called as each fetched block is finished. `pinned` has block k of everything run on the
+    `on_block` is called as each fetched block is finished. `pinned` has each block run on the
     same worker each time, where it can: left alone, the scheduler keeps moving shards to even out small waits.
     """
     graph = _merged(blocks.graph for blocks in (*keep, *fetch))
@@ -250,6 +321,10 @@ def _large_graphs_allowed() -> Iterator[None]:
             filters.remove(_LARGE_GRAPH)
 
 
+def _nothing(_: object) -> None:
+    return None
+
+
 def _unchanged(value: R) -> R:
     return value
 
@@ -267,7 +342,9 @@ class _Call:
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
         self.function, self.version = function, dist_escape.__version__
         self.arguments = [
-            _Input(getattr(each, "on_arrival", None)) if isinstance(each, Blocks | Broadcast) else each
+            _Input(getattr(each, "on_arrival", None))
+            if isinstance(each, Blocks | Broadcast | PerTask)
+            else each
             for each in arguments
         ]
 

@@ -26,6 +26,8 @@ from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.witness import Witness
 
+# For work that one write may leave to the next. A commit deletes it, as it does every other generation.
+SHARED_GENERATION = "g-" + "0" * 32
 _GROUP_FILE = "zarr.json"
 _GENERATION = re.compile(r"g-[0-9a-f]{32}")
 

@@ -11,7 +11,9 @@ from sklearn.base import clone
 
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
+from dist_escape.factorization.engine import routes
 from dist_escape.ratings.ingest import shuffle
+from tests.factorization.ways import force
 from tests.faults.helpers import assert_same_model, estimator, ratings_frame, undisturbed, wait_until
 
 pytestmark = pytest.mark.slow
@@ -105,6 +107,24 @@ def test_a_killed_worker_changes_no_other_model(client, store, model):
         expected = clone(model).fit(store)
     assert_same_model(clone(model).fit(store, callback=disturb), expected)
     assert killed
+
+
+@pytest.mark.parametrize(
+    ("way", "task"), [("by name", "parcel"), ("summed items", "added"), ("long rows", "part")]
+)
+def test_a_worker_killed_amid_any_way_of_exchange_changes_nothing(
+    client, store, kill_during, monkeypatch, way, task
+):
+    force(monkeypatch, way)
+    monkeypatch.setattr(routes, "MANY_BLOCKS", 1)
+    with dask.config.set(scheduler="threads"):
+        expected = estimator(4).fit(store)
+
+    def disturb(step):
+        if step.sweep == 2:
+            kill_during(task)
+
+    assert_same_model(estimator(4).fit(store, callback=disturb), expected)
 
 
 def test_a_fit_carries_on_after_a_time_without_any_worker(client, store):

@@ -23,6 +23,7 @@ from dist_escape.factorization.engine.validation import HeldOut
 from dist_escape.factorization.serving import ranking
 from dist_escape.factorization.serving.fold_in import fold_in
 from dist_escape.factorization.serving.ranking_metrics import RankingScorer
+from dist_escape.factorization.serving.similarity import similar_items
 from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike, is_few_rows
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.shard import ITEMS, USERS
@@ -231,9 +232,7 @@ class FactorModel(RedactingEstimator):
         of the items have so many.
         """
         least = None if min_ratings is None else check_integer("min_ratings", min_ratings)
-        return ranking.similar_items(
-            self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1), least
-        )
+        return similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1), least)
 
     def fold_in(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
         """A new model that also knows the users of these ratings. Items stay as they are.

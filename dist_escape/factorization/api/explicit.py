@@ -69,9 +69,9 @@ class PenalizedRatingModel(RatingModel):
         pairs = list(zip(fitted.sides, training.sides, strict=True))
         if not all(side.ids.values.equals(layout.ids.values) for side, layout in pairs):
             raise InputError("The model has other users or items than these. Give its training ratings.")
-        problem = Factorization(place_shards(training, self.rank_, fitted.sides[USERS].dtype), fitted.model)
+        exchange = place_shards(training, self.rank_, fitted.sides[USERS].dtype, broadcast=True)
         users, items = (side.blocks(layout.bounds) for side, layout in pairs)
-        return optimality_gap(problem, (users, items))
+        return optimality_gap(Factorization(exchange, fitted.model), (users, items))
 
     def _recipe(self, given: dict[str, Any]) -> ExplicitRecipe:
         return ExplicitRecipe(

@@ -1,5 +1,6 @@
 """The stored forms of factorization models. docs/formats.md describes them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,10 +10,11 @@ import numpy as np
 
 from dist_escape.core.protocols import Escape, Step, resolve_searches
 from dist_escape.factorization.engine.checkpoint import STEP
-from dist_escape.factorization.engine.exchange import FittedSide
 from dist_escape.factorization.engine.fitted import FitResult, Fitted, Posterior, SidePosterior
+from dist_escape.factorization.engine.routes import is_large
 from dist_escape.factorization.engine.sampling import prior_arrays, read_prior
-from dist_escape.factorization.engine.stored_factors import read_rows
+from dist_escape.factorization.engine.sides import FittedSide, HeldSide
+from dist_escape.factorization.engine.stored_factors import read_rows, stored_blocks
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.models.bayesian import BayesianModel
 from dist_escape.factorization.models.explicit import ExplicitModel
@@ -20,6 +22,7 @@ from dist_escape.factorization.models.implicit import ImplicitModel
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.features import FeatureScale
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
+from dist_escape.runtime.workers import local_memory
 from dist_escape.storage.archive import Archive, Stage, staged
 from dist_escape.storage.arrays import Record
 from dist_escape.storage.location import Location
@@ -58,6 +61,7 @@ BAYESIAN = Format(
     BayesianModel,
     {**EXPLICIT.schemas, "posterior": Schema("noise_variance typical_rows")},
 )
+_MOST_OF_MEMORY = 0.5  # for a model that is read whole
 _COLD = Schema("cold_weights cold_variances stranger_variances")
 
 
@@ -76,27 +80,57 @@ def save_model(
             {"columns": each.encoding.stored(), "centres": each.centres, "scales": each.scales}
             for each in scales
         ]
+    sides = _named_sides(fitted)
     with staged(location, stored.kind, stored.version, overwrite=overwrite) as stage:
-        records = {} if fitted.item_counts is None else stage.write({"item_counts": fitted.item_counts})
-        for index, (name, side) in enumerate(zip(SIDE_NAMES, fitted.sides, strict=True)):
-            records |= stage.write(side.ids.arrays(f"{name}_ids")) | side.write(stage, f"{name}s")
-            records |= baseline.sides[index].write(stage, f"biases_only_{name}s") if baseline else {}
-        stage.commit(
-            metadata, records | (_write_posterior(stage, fitted.posterior) if fitted.posterior else {})
+        records = (
+            {}
+            if fitted.item_counts is None
+            else stage.write({"item_counts": fitted.item_counts.astype(np.int64)})
         )
+        for name, ids in zip(SIDE_NAMES, fitted.ids, strict=True):
+            records |= stage.write(ids.arrays(f"{name}_ids"))
+        for name, side in sides.items():
+            records |= side.write(stage, name)
+        archive = stage.commit(
+            metadata, records | (_write_priors(stage, fitted.posterior) if fitted.posterior else {})
+        )
+    # A side that is read from the files which were just replaced carries on from the new ones.
+    for name, side in sides.items():
+        if isinstance(side, HeldSide) and side.sources == location:
+            side.held.take_from(stored_blocks(archive, name, side.bounds.tolist(), side.bounds))
 
 
-def read_result(archive: Archive, stored: Format) -> FitResult:
+def _named_sides(fitted: Fitted) -> dict[str, FittedSide]:
+    groups = {"": fitted.sides, "biases_only_": fitted.biases_only.sides if fitted.biases_only else ()}
+    groups["variance_"] = [side.variances for side in fitted.posterior.sides] if fitted.posterior else ()
+    named = {
+        f"{prefix}{name}s": side
+        for prefix, sides in groups.items()
+        for name, side in zip(SIDE_NAMES, sides, strict=False)
+    }
+    return named | ({"pattern_items": fitted.posterior.pattern} if fitted.posterior else {})
+
+
+def read_result(archive: Archive, stored: Format, lazy: bool | None) -> FitResult:
     saved = archive.require(stored.kind, stored.version).metadata
     ids = [IdTable.read(f"{name}_ids", archive.records, archive.read) for name in SIDE_NAMES]
+    if lazy is None:
+        size = sum(
+            math.prod(each["shape"]) * np.dtype(each["dtype"]).itemsize for each in archive.records.values()
+        )
+        lazy = size > _MOST_OF_MEMORY * local_memory()
+
+    def read(name: str, side: int) -> FittedSide:
+        bounds, record = saved["bounds"][side], archive.records[f"{name}.0"]
+        edges, rank, dtype = np.array(bounds), record["shape"][1] - 1, np.dtype(record["dtype"])
+        if lazy and is_large(bounds[-1], rank, dtype):
+            return HeldSide(
+                ids[side], edges, rank, dtype, stored_blocks(archive, name, bounds, edges), archive.location
+            )
+        return FittedSide.of(ids[side], edges, read_rows(archive, name, bounds, 0, bounds[-1]))
 
     def sides(prefix: str) -> Sequence[FittedSide]:
-        return [
-            FittedSide.of(
-                table, np.array(bounds), read_rows(archive, f"{prefix}{name}s", bounds, 0, bounds[-1])
-            )
-            for name, table, bounds in zip(SIDE_NAMES, ids, saved["bounds"], strict=True)
-        ]
+        return [read(f"{prefix}{name}s", side) for side, name in enumerate(SIDE_NAMES)]
 
     fitted = Fitted(
         sides(""),
@@ -108,23 +142,19 @@ def read_result(archive: Archive, stored: Format) -> FitResult:
             fitted, biases_only=Fitted(sides("biases_only_"), EXPLICIT.read(saved["biases_only"]))
         )
     if "features" in saved:
-        pattern = read_rows(archive, "pattern_items", saved["bounds"][ITEMS], 0, len(ids[ITEMS]))
         learned = list(map(partial(_read_side, archive), SIDE_NAMES, sides("variance_"), saved["features"]))
-        fitted = replace(
-            fitted,
-            posterior=Posterior(learned, FittedSide.of(ids[ITEMS], fitted.sides[ITEMS].bounds, pattern)),
-        )
+        fitted = replace(fitted, posterior=Posterior(learned, read("pattern_items", ITEMS)))
     history = [Step(**STEP.read(step)) for step in saved["history"]]
     return FitResult(fitted, history=history, **_RESULT.read(saved))
 
 
-def _write_posterior(stage: Stage, posterior: Posterior) -> dict[str, Record]:
-    records = posterior.pattern.write(stage, "pattern_items")
+def _write_priors(stage: Stage, posterior: Posterior) -> dict[str, Record]:
+    records: dict[str, Record] = {}
     for name, side in zip(SIDE_NAMES, posterior.sides, strict=True):
         arrays = prior_arrays(f"{name}_prior", side.prior) | {
             f"{name}_prior.{key}": x for key, x in _COLD.write(side).items()
         }
-        records |= stage.write(arrays) | side.variances.write(stage, f"variance_{name}s")
+        records |= stage.write(arrays)
     return records
 
 

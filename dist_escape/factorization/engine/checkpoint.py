@@ -11,10 +11,11 @@ from typing import Any
 from dist_escape.core.progress import logger
 from dist_escape.core.protocols import Observer, Run, Step
 from dist_escape.errors import OutOfSightError, StoreError
-from dist_escape.factorization.engine import exchange
-from dist_escape.factorization.engine.exchange import Exchange, Factors, write_on_workers
+from dist_escape.factorization.engine.exchange import Exchange
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.engine.routes import Factors, is_large
 from dist_escape.factorization.engine.settings import FitSettings
+from dist_escape.factorization.engine.stored_factors import write_on_workers
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.runtime.blocks import Blocks, evaluate
 from dist_escape.runtime.scheduler import current_client
@@ -65,8 +66,9 @@ class LineageCutter:
 
     def __init__(self, factors: Exchange) -> None:
         ratings, self._exchange, self._scratch, self._has_failed = factors.ratings, factors, None, False
-        size = (ratings.n_users + 2 * ratings.n_items) * (factors.rank + 1) * factors.dtype.itemsize
-        if ratings.archive and size > exchange.LARGEST_ON_DRIVER:
+        if ratings.archive and is_large(
+            ratings.n_users + 2 * ratings.n_items, factors.rank + 1, factors.dtype
+        ):
             folder = ratings.archive.location / f"scratch-{uuid.uuid4().hex}"
             self._scratch = Checkpoint(folder, "checkpoint-scratch", VERSION, {})
             weakref.finalize(self, _remove, folder)

@@ -27,6 +27,7 @@ from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.settings import Beginning, FitSettings
 from dist_escape.factorization.engine.start import absolute, warm_start
 from dist_escape.factorization.engine.validation import EarlyStopping, HeldOut, Validation, validation_remark
+from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blas import single_threaded_blas
@@ -140,7 +141,11 @@ def _identity(
     ratings: ShardedRatings, settings: FitSettings, init: Init, held_out: HeldOut | None
 ) -> dict[str, Any]:
     """All that shapes the path of a fit. `max_sweeps` only ends it, so it may be raised."""
-    start = [init.sides[ITEMS].array("factors")] if isinstance(init, Fitted) else init or ()
+    start: Sequence[Any]
+    if isinstance(init, Fitted) and init.sides[ITEMS].stays_in_parts:
+        start = [init.sides[ITEMS].blocks().map(_column_sums).compute()]
+    else:
+        start = [init.sides[ITEMS].array("factors")] if isinstance(init, Fitted) else init or ()
     return {
         "ratings": ratings.fingerprint(),
         **_IDENTITY.write(settings),
@@ -154,3 +159,7 @@ def _identity(
         "init": [checksum(np.asarray(factors, dtype=np.float64)) for factors in start],
         "validation": held_out.ratings.fingerprint() if held_out else None,
     }
+
+
+def _column_sums(block: FactorBlock) -> np.ndarray:
+    return block.factors.sum(axis=0, dtype=np.float64)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dist_escape.core.protocols import Step
-from dist_escape.factorization.engine.exchange import FittedSide
+from dist_escape.factorization.engine.sides import FittedSide
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.models.bayesian import SidePrior
 from dist_escape.ratings.ids import Ids, IdTable

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.exchange import Exchange, Factors, Sides, send
+from dist_escape.factorization.engine.exchange import Addend, Exchange, Sides
+from dist_escape.factorization.engine.routes import Factors, Opposite
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.summary import FactorMoments, Summary
 from dist_escape.factorization.models.base import RowModel
@@ -79,7 +80,9 @@ class Factorization:
 
     def half_step(self, side: int, opposite: Factors, own: Factors) -> Factors:
         start = own if self.model.block_size else None
-        return self.exchange.half_step(self.model.solve_shard, side, opposite, self.with_moments, start)
+        return self.exchange.half_step(
+            self.model, self.model.solve_shard, side, opposite, self.with_moments, start
+        )
 
     def measure(self, sides: Sides) -> State:
         """The state of any factors, at the cost of a pass over the ratings."""
@@ -87,10 +90,18 @@ class Factorization:
 
     def summaries(self, sides: Sides, with_error: bool = False) -> list[Summary]:
         """The penalties and moments of `sides`, which the workers hold afterwards."""
-        opposite = (send(sides[ITEMS]) if with_error else None, None)
+        model, over_shards = self.model, self.exchange.over_shards
+        items = Opposite(sides[ITEMS], bool(model.unobserved_weight)) if with_error else None
         parts = [
-            self.exchange.over_shards(self.model.measure_shard, side, sides[side], opposite[side], side)
-            for side in (USERS, ITEMS)
+            over_shards(
+                model.measure_shard,
+                USERS,
+                sides[USERS],
+                items,
+                USERS,
+                addend=Addend(model.equations, items) if items else None,
+            ),
+            over_shards(model.measure_shard, ITEMS, sides[ITEMS], None, ITEMS),
         ]
         return self.exchange.totals(parts, keep=sides)
 

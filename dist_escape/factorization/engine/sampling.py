@@ -10,8 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from dist_escape.factorization.engine.exchange import Factors, Sides
+from dist_escape.factorization.engine.exchange import Sides
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.engine.routes import Factors
 from dist_escape.factorization.models.bayesian import BayesianModel, SidePrior, draw_prior
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
 from dist_escape.runtime.blocks import Blocks
@@ -72,11 +73,11 @@ class Sampling(Factorization):
         for side, seed in enumerate(rng.integers(2**63, size=2).tolist()):
             earlier = (last.sides[side], last.variances[side]) if share < 1 else ()
             given = self.features[side].blocks, last.priors[side], seed if is_noisy else None, share, *earlier
-            drawn = exchange.half_step(model.draw_shard, side, rows[1 - side], *given)
+            drawn = exchange.half_step(model, model.draw_shard, side, rows[1 - side], *given)
             rows[side], mean, variance = (drawn.map(itemgetter(part)) for part in range(3))
             means.append(mean)
             variances.append(variance)
-        summaries = exchange.totals(rows, keep=[*rows, *means, *variances], pinned=True)
+        summaries = exchange.totals(rows, keep=[*rows, *means, *variances])
         error, priors, noise = max(summaries[ITEMS].error, 0.0), last.priors, last.noise_variance
         if is_noisy:
             priors = [

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from dist_escape.factorization.engine.exchange import Exchange, Factors, FittedSide
+from dist_escape.factorization.engine.exchange import Exchange
+from dist_escape.factorization.engine.routes import Factors
+from dist_escape.factorization.engine.sides import FittedSide
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.products import row_noise
 from dist_escape.ratings.shard import ITEMS, USERS
-from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.blocks import Blocks, PerTask
 
 
 def random_factors(exchange: Exchange, sizes: np.ndarray, seed: int) -> Factors:
@@ -34,8 +36,10 @@ def warm_start(
     if (rows < 0).all():
         return cold
     # A new item starts at zero, so that it does not disturb its users; the first sweep then solves it.
-    table, places = earlier.table(rows)
-    return cold.map(_overlaid, exchange.distribute(side, table.take(places)), with_biases)
+    known = PerTask.of(
+        [earlier.rows_for_task(rows[a:b]).one() for a, b in exchange.ratings.sides[side].spans]
+    )
+    return cold.map(_overlaid, known, with_biases)
 
 
 def absolute(block: FactorBlock) -> FactorBlock:

@@ -7,17 +7,21 @@ Vectors are kept multiplied by the weights' inverse roots, which is how factors 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dist_escape.factorization.engine.exchange import Exchange, Factors, Sides, send
+from dist_escape.factorization.engine.exchange import Addend, Exchange, Own, Sides
+from dist_escape.factorization.engine.routes import Factors, Opposite
 from dist_escape.factorization.engine.start import random_factors
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable, linear
 from dist_escape.factorization.kernels.summary import Summary, products_of
-from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, SummedShard
 
-# From a shard, a table of vectors and the side: those rows of E times the vectors, and the rows' weights.
-Product = Callable[..., tuple[FactorBlock, np.ndarray]]
+# From a shard and a table of vectors: those rows of E times the vectors. Any other sum may stand in the bias's place.
+Product = Callable[..., FactorBlock]
+# From the rows' counts, that other sum and the side.
+Weights = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,23 @@ class Spectrum:
 class PowerIteration:
     exchange: Exchange
     product: Product
+    weights: Weights
     factors: Sides | None = None  # if given, `product` also gets a shard's own and the opposite side's
+    dense_weight: float = 0.0  # E also has minus this times the product of `factors`
 
     def through(self, side: int, vectors: Factors, measured: bool = True) -> Factors:
-        more = (self.factors[side], send(self.factors[1 - side])) if self.factors else ()
-        return self.exchange.over_shards(
-            _multiplied, side, self.product, measured, send(vectors), side, *more
-        )
+        own, opposite, cross = [], [], None
+        if self.factors:
+            own, opposite = [self.factors[side]], [Opposite(self.factors[1 - side])]
+        if self.factors and self.dense_weight:
+            parts = self.factors[1 - side].map(_cross_product, vectors, self.dense_weight)
+            cross = parts.reduce(np.add.reduce, width=len(parts)).one()
+        addend = Addend(_product_with_sums, self.product, Opposite(vectors), *map(Own, own), *opposite)
+        arguments = self.product, self.weights, measured, side, cross, Opposite(vectors), *own, *opposite
+        return self.exchange.over_shards(_multiplied, side, *arguments, addend=addend)
 
     def spectrum(self, vectors: Factors, *keep: Factors) -> Spectrum:
-        (summary,) = self.exchange.totals([vectors], keep=[vectors, *keep], pinned=True)
+        (summary,) = self.exchange.totals([vectors], keep=[vectors, *keep])
         assert summary.gram is not None
         values, rotation = np.linalg.eigh(summary.gram)
         return Spectrum(np.sqrt(np.maximum(values[::-1], 0)), rotation[:, ::-1], summary.error)
@@ -60,10 +71,32 @@ class PowerIteration:
         return items, found
 
 
+def _cross_product(factors: FactorBlock, vectors: FactorBlock, weight: float) -> np.ndarray:
+    return weight * (factors.factors.T @ vectors.factors)
+
+
+def _product_with_sums(shard: Shard, product: Product, *arguments: object) -> np.ndarray:
+    return product(shard, *arguments).with_bias()
+
+
 def _multiplied(
-    shard: Shard, product: Product, measured: bool, vectors: FactorTable, side: int, *more: object
+    shard: Shard,
+    product: Product,
+    weights_of: Weights,
+    measured: bool,
+    side: int,
+    cross: np.ndarray | None,
+    vectors: FactorTable,
+    *factors: Any,
 ) -> FactorBlock:
-    block, weights = product(shard, vectors, side, *more)
+    if isinstance(shard, SummedShard):
+        block = FactorBlock.of_rows(shard.sums, shard.sums.dtype)
+    else:
+        block = product(shard, vectors, *factors)
+    if cross is not None:
+        block.factors[:] -= factors[0].factors @ cross
+    weights = weights_of(shard.counts, block.bias, side)
+    block.bias[:] = 0.0
     block.padded[:] *= (1 / weights[:, None]).astype(block.dtype)
     gram = products_of(block.factors * np.sqrt(weights[:, None])) if measured else None
     return replace(block, summary=Summary(float(weights.sum()), 0.0, 0.0, None, gram))

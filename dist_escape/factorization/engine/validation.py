@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 from dist_escape.core.protocols import Observer, Run, ScheduledSearch, Step
 from dist_escape.factorization.engine.checkpoint import Remembering
-from dist_escape.factorization.engine.exchange import Factors
 from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.engine.routes import Factors
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.schema import Schema

@@ -11,6 +11,8 @@ import numpy as np
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.half_step import RowProblem, solve_rows
 from dist_escape.factorization.kernels.products import add_predictions
+from dist_escape.factorization.kernels.sums import improve_sums
+from dist_escape.ratings.shard import SummedShard
 
 
 def improve_rows(
@@ -18,6 +20,9 @@ def improve_rows(
 ) -> tuple[FactorBlock, float]:
     """Better factors than `own`, and their loss on the ratings alone."""
     shard, dtype, rank = problem.shard, own.dtype, own.rank
+    if isinstance(shard, SummedShard):
+        rows = improve_sums(shard.sums, problem.prior(dtype), own, block_size)
+        return rows, problem.loss_at(rows, opposite)
     rows = FactorBlock.of(own.factors, own.bias, dtype)
     predictions = opposite.bias[shard.columns] + dtype.type(problem.mean)
     add_predictions(shard, rows, opposite, predictions)

@@ -93,6 +93,24 @@ def build_equations(
         systems.entries[at(systems, rank + 1, rank) + lane] = work.totals[lane]
 
 
+@kernel(_nrt=False)
+def build_triangles(
+    observed: Observations, rank: int, work: Workspace, triangles: np.ndarray, squares: np.ndarray
+) -> None:
+    """For each row, the lower triangle of [Z, t]'[Z, t] line by line, but for t't, which goes to `squares`."""
+    for row in range(len(triangles)):
+        total, squares[row] = _build_gram(observed, row, 0, rank, work)
+        for line in range(rank + 2):
+            source, target = (
+                (line if line < rank else work.width + line - rank) * work.width,
+                line * (line + 1) // 2,
+            )
+            for k in range(np.uint64(min(line + 1, rank))):
+                triangles[row, np.uint64(target) + k] = work.grams[np.uint64(source) + k]
+        triangles[row, -rank - 3] = observed.indptr[row + 1] - observed.indptr[row]
+        triangles[row, -2] = total
+
+
 @kernel(inline="always")
 def _build_gram(
     observed: Observations, row: int, lane: int, rank: int, work: Workspace

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +80,10 @@ class FactorBlock:
     def between(self, start: int, stop: int) -> "FactorBlock":
         return FactorBlock(self.padded[start:stop], self.bias[start:stop], self.rank)
 
+    def take(self, rows: np.ndarray | slice) -> "FactorBlock":
+        """A copy."""
+        return FactorBlock.of(self.factors[rows], self.bias[rows], self.dtype)
+
     def __len__(self) -> int:
         return len(self.bias)
 
@@ -89,6 +94,19 @@ class FactorBlock:
     def __reduce__(self) -> tuple[Any, ...]:
         # The padding is not sent, and the alignment is restored on arrival.
         return FactorBlock.of, (np.ascontiguousarray(self.factors), self.bias, self.dtype, self.summary)
+
+
+def sorted_rows(blocks: Sequence[FactorBlock], rows: np.ndarray) -> FactorBlock:
+    """A copy of some rows, in increasing order, of consecutive blocks."""
+    taken, starts = (
+        FactorBlock.zeros(len(rows), blocks[0].rank, blocks[0].dtype),
+        np.cumsum([0, *map(len, blocks)]),
+    )
+    for block, start, (low, high) in zip(blocks, starts, pairwise(rows.searchsorted(starts)), strict=False):
+        own = rows[low:high] - start
+        block.padded.take(own, axis=0, out=taken.padded[low:high], mode="clip")
+        block.bias.take(own, out=taken.bias[low:high], mode="clip")
+    return taken
 
 
 def affine(block: FactorBlock, matrix: np.ndarray) -> FactorBlock:
@@ -113,10 +131,11 @@ class Addresses(NamedTuple):
 
 
 class FactorTable:
-    """Finds any row of a whole side by its address, which saves every task a copy of that side."""
+    """Finds any row of some blocks by its address, which saves every task a copy of them."""
 
-    def __init__(self, blocks: Sequence[FactorBlock]) -> None:
-        self.blocks = blocks  # also keeps the addresses valid
+    def __init__(self, blocks: Sequence[FactorBlock], whole_gram: np.ndarray | None = None) -> None:
+        """`whole_gram` is that of the side, where `blocks` have only some of its rows."""
+        self.blocks, self._whole_gram = blocks, whole_gram  # the blocks also keep the addresses valid
         self.rank = blocks[0].rank
         self.bias = np.concatenate([block.bias for block in blocks])
         self.addresses = np.empty(len(self.bias), np.int64)
@@ -141,7 +160,15 @@ class FactorTable:
 
     def gram(self) -> np.ndarray:
         """sum of q q^T. Blocks mostly bring their own parts."""
+        if self._whole_gram is not None:
+            return self._whole_gram
         return np.add.reduce([gram_of(block) for block in self.blocks])
+
+    def __sizeof__(self) -> int:
+        return sum(block.__sizeof__() for block in self.blocks) + self.bias.nbytes + self.addresses.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FactorTable, (self.blocks, self._whole_gram)
 
 
 def gram_of(block: FactorBlock) -> np.ndarray:

@@ -64,6 +64,26 @@ def solve_in_float64(
 
 
 @kernel
+def solve_systems(systems: np.ndarray, bounded: int, noise: np.ndarray) -> np.ndarray:
+    """Each has its right-hand side as its last row. Unless it is empty, `noise` is turned into L^-T times itself."""
+    unknowns = systems.shape[1] - 1
+    solutions = np.empty((len(systems), unknowns))
+    for row in range(len(systems)):
+        solution = _solve_with_bounds(systems[row], unknowns, bounded)
+        for k in range(unknowns):
+            solutions[row, k] = solution[k]
+        if len(noise):
+            root = systems[row].copy()
+            _solve_in_place(root, unknowns)
+            for k in range(unknowns):
+                root[unknowns, k] = noise[row, k]
+            _substitute_back(root, unknowns)
+            for k in range(unknowns):
+                noise[row, k] = root[unknowns, k]
+    return solutions
+
+
+@kernel
 def _solve_with_bounds(system: np.ndarray, unknowns: int, bounded: int) -> np.ndarray:
     """The minimum at which the first `bounded` unknowns are not negative, by Murty's method."""
     at_zero, steps = np.zeros(bounded, np.bool_), 0
@@ -99,6 +119,11 @@ def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
                 system[j, j] = 1 / np.sqrt(entry) if entry > floor else 0.0
             else:
                 system[i, j] = entry * system[j, j]
+    _substitute_back(system, unknowns)
+
+
+@kernel(inline="always")
+def _substitute_back(system: np.ndarray, unknowns: int) -> None:
     for j in range(unknowns - 1, -1, -1):
         system[unknowns, j] *= system[j, j]
         for k in range(j):

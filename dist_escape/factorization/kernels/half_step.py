@@ -8,15 +8,18 @@ from dist_escape.factorization.kernels.equations import (
     Observations,
     Workspace,
     build_equations,
+    build_triangles,
     empty_workspace,
 )
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.float64 import Prior, Solution, add_up_losses, solve_in_float64
 from dist_escape.factorization.kernels.nonnegative import Pivoting, empty_pivoting, hold_at_zero
+from dist_escape.factorization.kernels.products import predict_shard
+from dist_escape.factorization.kernels.sums import loss_of_sums, solve_sums, triangle_size
 from dist_escape.factorization.kernels.systems import Systems, at, empty_systems, factorize, substitute_back
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import flush_denormals, lanes, load, restore_denormals, splat, store
-from dist_escape.ratings.shard import Shard
+from dist_escape.ratings.shard import Shard, SummedShard
 
 # A pivot that shrank more than this, in units of the precision, has lost too many digits.
 _PIVOT_FLOOR = 1000.0
@@ -50,6 +53,37 @@ class RowProblem:
         misses = self.shard.values - predictions
         return float(misses @ misses + (0 if self.weights is None else (self.weights - 1.0) @ predictions**2))
 
+    def loss_at(self, own: FactorBlock, opposite: FactorTable) -> float:
+        """Likewise."""
+        if isinstance(self.shard, SummedShard):
+            return loss_of_sums(self.shard.sums, self.prior(own.dtype), own)
+        return self.loss(predict_shard(self.shard, own, opposite, self.mean))
+
+    def prior(self, dtype: np.dtype) -> Prior:
+        lam_bias = np.inf if self.lam_bias is None else float(self.lam_bias)
+        return Prior(self.lam, lam_bias, _given(self.shared, 2, dtype), _given(self.linear, 2, dtype))
+
+    def observations(self, opposite: FactorTable) -> Observations:
+        shard, dtype = self.shard, opposite.bias.dtype
+        values, weights = _given(shard.values, 1, dtype), _given(self.weights, 1, dtype)
+        offsets = opposite.bias + dtype.type(self.mean)
+        return Observations(shard.indptr, shard.columns, values, opposite.addresses, offsets, weights)
+
+
+def _given(array: np.ndarray | None, ndim: int, dtype: np.dtype) -> np.ndarray:
+    return np.empty((0,) * ndim, dtype) if array is None else np.ascontiguousarray(array, dtype)
+
+
+def equations_of(problem: RowProblem, opposite: FactorTable, constant: float) -> np.ndarray:
+    """Each row's normal equations, without the prior, for a `SummedShard`. `constant` is added to the loss."""
+    rank, dtype, n_rows = opposite.rank, opposite.bias.dtype, problem.shard.n_rows
+    triangles, squares = np.empty((n_rows, triangle_size(rank)), dtype), np.empty(n_rows)
+    work = empty_workspace(rank, dtype, problem.weights is not None)
+    build_triangles(problem.observations(opposite), rank, work, triangles, squares)
+    # The constant cancels much of t't, so each row takes its share before digits are dropped.
+    triangles[:, -1] = squares * (1 + constant / squares.sum()) if constant else squares
+    return triangles
+
 
 def solve_rows(
     problem: RowProblem, opposite: FactorTable, with_loss: bool = True, noise: np.ndarray | None = None
@@ -60,18 +94,12 @@ def solve_rows(
     value is then that at x + L^-T z. For standard normal z, that is a draw with the matrix as its precision.
     """
     shard, rank, dtype = problem.shard, opposite.rank, opposite.bias.dtype
-
-    def given(array: np.ndarray | None, ndim: int) -> np.ndarray:
-        return np.empty((0,) * ndim, dtype) if array is None else np.ascontiguousarray(array, dtype)
-
-    offsets, weights = opposite.bias + dtype.type(problem.mean), given(problem.weights, 1)
-    observed = Observations(
-        shard.indptr, shard.columns, given(shard.values, 1), opposite.addresses, offsets, weights
-    )
-    lam_bias = np.inf if problem.lam_bias is None else float(problem.lam_bias)
-    prior = Prior(problem.lam, lam_bias, given(problem.shared, 2), given(problem.linear, 2))
+    prior = problem.prior(dtype)
+    if isinstance(shard, SummedShard):
+        return solve_sums(shard.sums, prior, rank, problem.nonnegative, noise)
+    observed = problem.observations(opposite)
     block, flags = FactorBlock.zeros(shard.n_rows, rank, dtype), np.zeros((2, shard.n_rows), bool)
-    moves, squares = given(noise, 2), 0.0 if noise is None else np.einsum("ij,ij->i", noise, noise)
+    moves, squares = _given(noise, 2, dtype), 0.0 if noise is None else np.einsum("ij,ij->i", noise, noise)
     solution = Solution(block.padded, block.bias, moves, rank, np.empty(shard.n_rows), *flags)
     work, systems = empty_workspace(rank, dtype, problem.weights is not None), empty_systems(rank, dtype)
     pivoting = empty_pivoting(systems) if problem.nonnegative else None

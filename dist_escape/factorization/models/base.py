@@ -8,7 +8,7 @@ import numpy as np
 
 from dist_escape.factorization.kernels.block_solver import improve_rows
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
-from dist_escape.factorization.kernels.half_step import RowProblem, solve_rows
+from dist_escape.factorization.kernels.half_step import RowProblem, equations_of, solve_rows
 from dist_escape.factorization.kernels.products import predict_pairs, predict_shard, sparse_product
 from dist_escape.factorization.kernels.summary import FactorMoments, Summary, products_of
 from dist_escape.ratings.shard import Shard
@@ -45,15 +45,24 @@ class RowModel(ABC):
     def stranger_scores(self, items: FactorBlock, popularity: np.ndarray | None) -> np.ndarray:
         """Each item's score for a user of whom nothing is known. `popularity` is the share of users who have it."""
 
+    def rating_problem(self, shard: Shard, dtype: np.dtype) -> tuple[RowProblem, float]:
+        """The part of the loss that is a sum over the ratings, with what it has beyond that problem's."""
+        values, weights, constant = self.rating_terms(shard.values, dtype)
+        return RowProblem(
+            replace(shard, values=values), np.zeros(0), self.lam_bias, self.mean, weights
+        ), constant
+
     def row_problem(self, shard: Shard, opposite: FactorTable, side: int) -> tuple[RowProblem, float]:
-        """With what the loss has beyond it."""
-        values, weights, constant = self.rating_terms(shard.values, opposite.bias.dtype)
+        """Likewise the whole loss."""
+        problem, constant = self.rating_problem(shard, opposite.bias.dtype)
         shared = self.unobserved_weight * opposite.gram() if self.unobserved_weight else None
         lam = self.row_lam(shard.counts, side)
-        shard = replace(shard, values=values)
-        return RowProblem(
-            shard, lam, self.lam_bias, self.mean, weights, shared, None, self.nonnegative
-        ), constant
+        return replace(problem, lam=lam, shared=shared, nonnegative=self.nonnegative), constant
+
+    def equations(self, shard: Shard, opposite: FactorTable) -> np.ndarray:
+        """What these ratings add to each row's normal equations. A `SummedShard` with the sums serves as the shard."""
+        problem, constant = self.rating_problem(shard, opposite.bias.dtype)
+        return equations_of(problem, opposite, constant)
 
     def solve_shard(
         self,
@@ -79,8 +88,7 @@ class RowModel(ABC):
         if opposite is None:
             return self.penalties(own, self.row_lam(shard.counts, side), with_moments=True)
         problem, constant = self.row_problem(shard, opposite, side)
-        loss = problem.loss(predict_shard(shard, own, opposite, self.mean)) + constant
-        return self._summary(own, problem, loss, with_moments=True)
+        return self._summary(own, problem, problem.loss_at(own, opposite) + constant, with_moments=True)
 
     def prepared(self, block: FactorBlock) -> FactorBlock:
         """With what a half-step against it would otherwise work out in every task."""
@@ -98,19 +106,14 @@ class RowModel(ABC):
         return Summary(0.0, float(factor_penalty), (self.lam_bias or 0.0) * float(bias @ bias), moments, gram)
 
     def residual_product(
-        self, shard: Shard, vectors: FactorTable, side: int, own: FactorBlock, opposite: FactorTable
-    ) -> tuple[FactorBlock, np.ndarray]:
-        """These rows of E V, where E is half of the loss's negative gradient in all predictions; and their lams."""
-        problem, _ = self.row_problem(shard, opposite, side)
-        product = sparse_product(
-            shard, problem.errors(predict_shard(shard, own, opposite, self.mean)), vectors
-        )
-        if self.unobserved_weight:
-            pairs = zip(opposite.blocks, vectors.blocks, strict=True)
-            product.factors[:] -= (
-                self.unobserved_weight * own.factors @ sum(q.factors.T @ v.factors for q, v in pairs)
-            )
-        return product, problem.lam
+        self, shard: Shard, vectors: FactorTable, own: FactorBlock, opposite: FactorTable
+    ) -> FactorBlock:
+        """These rows of E V, where E is half of the negative gradient of the ratings' part in their predictions."""
+        problem, _ = self.rating_problem(shard, own.dtype)
+        return sparse_product(shard, problem.errors(predict_shard(shard, own, opposite, self.mean)), vectors)
+
+    def residual_weights(self, counts: np.ndarray, _: np.ndarray, side: int) -> np.ndarray:
+        return self.row_lam(counts, side)
 
     def _summary(self, block: FactorBlock, problem: RowProblem, loss: float, with_moments: bool) -> Summary:
         summary = self.penalties(block, problem.lam, with_moments)

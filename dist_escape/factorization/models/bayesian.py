@@ -127,12 +127,13 @@ def cross_products(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return sums
 
 
-def pattern_product(shard: Shard, vectors: FactorTable, side: int) -> tuple[FactorBlock, np.ndarray]:
-    """These rows of A V, where A is 1 for each rating; and the rows' weights."""
-    counts = shard.counts.astype(np.float64)
-    return sparse_product(
-        shard, np.ones(len(shard.columns), np.float32), vectors
-    ), counts if side == USERS else np.sqrt(counts)
+def pattern_product(shard: Shard, vectors: FactorTable) -> FactorBlock:
+    """These rows of A V, where A is 1 for each rating."""
+    return sparse_product(shard, np.ones(len(shard.columns), np.float32), vectors)
+
+
+def pattern_weights(counts: np.ndarray, _: np.ndarray, side: int) -> np.ndarray:
+    return counts.astype(np.float64) if side == USERS else np.sqrt(counts)
 
 
 def row_features(counts: np.ndarray, pattern: np.ndarray, own: np.ndarray) -> np.ndarray:

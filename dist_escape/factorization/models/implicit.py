@@ -57,17 +57,19 @@ class ImplicitModel(RowModel):
         wide = confidences.astype(np.float64)
         return confidences, weights, float(wide.sum() - wide @ wide)
 
-    def confidence_product(
-        self, shard: Shard, vectors: FactorTable, side: int
-    ) -> tuple[FactorBlock, np.ndarray]:
-        """These rows of C V, where C holds the confidences; and the total weight of each row's squared errors."""
+    def confidence_product(self, shard: Shard, vectors: FactorTable) -> FactorBlock:
+        """These rows of C V, where C holds the confidences. In the place of the bias is each row's observed weight."""
         confidences, weights, _ = self.rating_terms(shard.values, vectors.bias.dtype)
-        observed = (
-            shard.counts if weights is None else np.add.reduceat(weights, shard.indptr[:-1], dtype=np.float64)
+        product, counts = sparse_product(shard, confidences, vectors), shard.counts
+        starts = shard.indptr[:-1][counts > 0]
+        product.bias[counts > 0] = (
+            counts[counts > 0] if weights is None else np.add.reduceat(weights, starts, dtype=float)
         )
-        return sparse_product(shard, confidences, vectors), observed + self.unobserved_weight * self.shape[
-            1 - side
-        ]
+        return product
+
+    def total_weights(self, _: np.ndarray, observed: np.ndarray, side: int) -> np.ndarray:
+        """Of each row's squared errors."""
+        return observed.astype(np.float64) + self.unobserved_weight * self.shape[1 - side]
 
     def stranger_scores(self, items: FactorBlock, popularity: np.ndarray | None) -> np.ndarray:
         assert popularity is not None

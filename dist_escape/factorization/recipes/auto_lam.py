@@ -46,9 +46,9 @@ def _by_rule(problem: Factorization, noise: float) -> float:
     # Another penalty gets the same geometric mean of lam_u lam_i over the ratings.
     unit = replace(problem.model, lam=1.0)
     for side in (USERS, ITEMS):
-        counts = ratings.sides[side].counts
+        counts, rows = ratings.sides[side].count_frequencies()
         logs = np.log(np.sqrt(counts) / unit.row_lam(counts, side))
-        lam *= math.exp(counts @ logs / (2 * ratings.n_ratings))
+        lam *= math.exp((rows * counts) @ logs / (2 * ratings.n_ratings))
     return lam
 
 

@@ -19,6 +19,7 @@ from dist_escape.factorization.models.bayesian import (
     SidePrior,
     cross_products,
     pattern_product,
+    pattern_weights,
     row_features,
 )
 from dist_escape.factorization.recipes.explicit import ExplicitRecipe
@@ -52,7 +53,7 @@ class BayesianRecipe(ExplicitRecipe):
 
     def problem(self, plain: Factorization, seed: int) -> Sampling:
         exchange, model = plain.exchange, cast(BayesianModel, plain.model)
-        iteration = PowerIteration(exchange, pattern_product)
+        iteration = PowerIteration(exchange, pattern_product, pattern_weights)
         vectors, found = iteration.item_vectors(_PATTERN_RANK, _POWER_STEPS, seed)
         patterns = (
             iteration.through(USERS, vectors, measured=False),

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.exchange import Exchange, Sides, send
+from dist_escape.factorization.engine.exchange import Addend, Exchange, Sides
 from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.engine.routes import Opposite
 from dist_escape.factorization.engine.settings import Beginning, Recipe
 from dist_escape.factorization.engine.start import random_factors, zero_users
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
@@ -17,7 +18,6 @@ from dist_escape.factorization.kernels.products import predict_shard
 from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.factorization.recipes.auto_lam import automatic_lam
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
-from dist_escape.runtime.blocks import Blocks
 
 _FIRST_SIZE = 0.2  # of a typical item's first factors, for ratings of unit spread
 # Squares of the ratings, added up, must stay well inside float32.
@@ -64,7 +64,7 @@ class ExplicitRecipe(Recipe):
         biases = self.fit_biases(problem.exchange, given)[0] if given and self.biases else alone
         spread = math.sqrt(values.variance + (values.mean - problem.model.mean) ** 2)
         # Larger for much-rated items, as the fitted factors will be: that saves part of a sweep.
-        sizes = _FIRST_SIZE * np.sqrt(spread * counts / counts.mean())
+        sizes = _FIRST_SIZE * np.sqrt(spread * counts.astype(np.float64) / counts.mean())
         users, items = given or (zero_users(problem.exchange), random_factors(problem.exchange, sizes, seed))
         if self.biases:
             users, items = users.map(_with_bias, biases[USERS]), items.map(_with_bias, biases[ITEMS])
@@ -80,17 +80,20 @@ class ExplicitRecipe(Recipe):
 
     def fit_biases(self, exchange: Exchange, given: Sides | None = None) -> tuple[Sides, float]:
         """Biases for what `given` factors leave of the ratings, as blocks of rank 0; and the RMS error left."""
-        ratings, solve = exchange.ratings, self._alone(exchange).solve_shard
+        ratings, model, exchange = exchange.ratings, self._alone(exchange), replace(exchange, rank=0)
         if given:
-            shards = [
-                exchange.over_shards(_unexplained, k, given[k], send(given[1 - k])) for k in (USERS, ITEMS)
-            ]
-            exchange = replace(exchange, shards=shards)
+            whole = exchange.broadcasting()
+            exchange = whole.broadcasting(
+                [whole.over_shards(_unexplained, k, given[k], Opposite(given[1 - k])) for k in (USERS, ITEMS)]
+            )
         # Items first: their means say more than the users' do.
-        sides = [Blocks.of([FactorBlock.zeros(ratings.n_users, 0, exchange.dtype)])] * 2
+        sides = [zero_users(exchange)] * 2
         for side in (ITEMS, USERS, ITEMS):
-            sides[side] = exchange.over_shards(solve, side, send(sides[1 - side]), side, False)
-        (summary,) = exchange.totals([sides[ITEMS]], keep=sides, pinned=True)
+            sent = Opposite(sides[1 - side])
+            sides[side] = exchange.over_shards(
+                model.solve_shard, side, sent, side, False, addend=Addend(model.equations, sent)
+            )
+        (summary,) = exchange.totals([sides[ITEMS]], keep=sides)
         return (sides[USERS], sides[ITEMS]), math.sqrt(max(summary.error, 0.0) / ratings.n_ratings)
 
     def _chosen(self, problem: Factorization, noise: float) -> dict[str, Any]:

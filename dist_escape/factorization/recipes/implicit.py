@@ -66,29 +66,24 @@ class ImplicitRecipe(Recipe):
         exchange, model = problem.exchange, self.model(problem.exchange)
         ratings, count = exchange.ratings, exchange.ratings.n_ratings
         if model.confidence == "log":
-            mean, mean_square = np.sum(exchange.over_shards(_log_sums, USERS).compute(), axis=0) / count
+            mean, mean_square = np.sum(exchange.over_ratings(_log_sums), axis=0) / count
             spread = math.sqrt(max(mean_square - mean**2, _LARGEST_SPREAD**2))
             power = _LARGEST_SPREAD / spread if self.confidence == "auto" else 1.0
             model = replace(model, typical_strength=math.exp(mean), strength_power=power)
         total = squares = float(count)
         if model.confidence != "binary" or model.alpha:
-            total, squares = np.sum(
-                exchange.over_shards(_confidence_sums, USERS, model).compute(), axis=0
-            ).tolist()
+            total, squares = np.sum(exchange.over_ratings(_confidence_sums, model), axis=0).tolist()
         automatic = _UNOBSERVED_RATIO * total / (ratings.n_users * ratings.n_items)
         model = replace(model, unobserved_weight=self.unobserved_weight or automatic)
 
-        iteration = PowerIteration(exchange, model.confidence_product)
+        iteration = PowerIteration(exchange, model.confidence_product, model.total_weights)
         items, found = iteration.item_vectors(problem.rank, _POWER_STEPS, seed)
         singular, whole = np.sqrt(found.lengths), found.total_weight
         # Any penalty counts as the frequency penalty that has the same sum over each side.
         unit = replace(model, lam=1.0)
-        per_lam = (
-            math.sqrt(
-                math.prod(unit.row_lam(each.counts, side).sum() for side, each in enumerate(ratings.sides))
-            )
-            / whole
-        )
+        frequencies = (each.count_frequencies() for each in ratings.sides)
+        sums = (rows @ unit.row_lam(counts, side) for side, (counts, rows) in enumerate(frequencies))
+        per_lam = math.sqrt(math.prod(sums)) / whole
         noise = math.sqrt(squares) * (math.sqrt(ratings.n_users) + math.sqrt(ratings.n_items)) / whole
         per_row = max(count / (ratings.n_users + ratings.n_items), 2)
         # A rank that reaches down into the noise needs more lam, and so do short rows.

@@ -7,8 +7,8 @@ import numpy as np
 
 from dist_escape.core.protocols import Run, ScheduledSearch
 from dist_escape.factorization.engine.checkpoint import Remembering
-from dist_escape.factorization.engine.exchange import Factors
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.engine.routes import Factors
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.ratings.shard import ITEMS
 

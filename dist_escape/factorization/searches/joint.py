@@ -1,19 +1,19 @@
 """The paper's restricted joint search: sample rows, gather what they need, solve on the driver, patch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dist_escape.core.protocols import ScheduledSearch
-from dist_escape.factorization.engine.exchange import send
+from dist_escape.factorization.engine.exchange import Addend, Own
 from dist_escape.factorization.engine.problem import Factorization, State
-from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
+from dist_escape.factorization.engine.routes import Opposite
+from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable, gram_of
 from dist_escape.factorization.kernels.products import predict_shard
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.searches.joint_problem import Sample, SampledRows, best_move
-from dist_escape.ratings.shard import ITEMS, USERS, ShardSource, spans_of
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, columns_among, concatenate, spans_of
 from dist_escape.runtime.blocks import Blocks, evaluate
 
 _RATINGS_AT_ONCE = 65_536
@@ -44,41 +44,79 @@ class JointSearch(ScheduledSearch[State]):
         return State((users, items), state.objective + change)
 
 
-class _Row(NamedTuple):
-    point: np.ndarray
-    slope: np.ndarray  # of its own quadratic
-    curvature: np.ndarray
-    partners: np.ndarray  # the sampled items whose prediction enters its loss, by position
-    errors: np.ndarray  # its residuals with them
-    weights: np.ndarray  # of their squares
-
-
 def gather(problem: Factorization, state: State, chosen: Sequence[np.ndarray]) -> Sample:
-    """One round trip, whose size depends on the sample and the rank alone."""
-    requests = []
+    """One round trip, whose size depends on the sample and the rank alone. No side is moved for it."""
+    exchange, model, requests = problem.exchange, problem.model, []
     for side in (USERS, ITEMS):
-        own, opposite, shards = state.sides[side], send(state.sides[1 - side]), problem.exchange.shards[side]
-        partners = chosen[ITEMS] if side == USERS else chosen[USERS][:0]
-        calls = [
-            (shards.one(shard), own.one(shard), opposite, rows, partners, side, problem.model)
-            for shard, (rows, _) in enumerate(_by_shard(problem, side, chosen[side], chosen[side]))
-            if len(rows)
-        ]
-        requests.append(Blocks.from_calls(_describe_rows, calls))
-    users, items = ([row for shard in side for row in shard] for side in evaluate(requests, keep=state.sides))
-    return Sample(
-        sides=[
-            SampledRows(
-                *map(np.array, zip(*((row.point, row.slope, row.curvature) for row in rows), strict=True))
-            )
-            for rows in (users, items)
-        ],
-        users=np.repeat(np.arange(len(users)), [len(row.partners) for row in users]),
-        items=np.concatenate([row.partners for row in users]),
-        errors=np.concatenate([row.errors for row in users]),
-        weights=np.concatenate([row.weights for row in users]),
-        rank=problem.rank,
+        own, opposite = state.sides[side], state.sides[1 - side]
+        addend = Addend(_quadratics, Own(own), Opposite(opposite), model)
+        grams = (
+            opposite.map(gram_of) if model.unobserved_weight else Blocks.of([np.zeros((problem.rank,) * 2)])
+        )
+        requests += [exchange.take(side, own, chosen[side]), exchange.add_up(addend, side, chosen[side])]
+        requests.append(grams.reduce(np.add.reduce, width=len(grams)))
+    owners = _by_shard(problem, USERS, chosen[USERS], chosen[USERS])
+    calls = [
+        (exchange.shards[USERS].one(k), rows, chosen[ITEMS])
+        for k, (rows, _) in enumerate(owners)
+        if len(rows)
+    ]
+    *found, among = evaluate(
+        [*requests, Blocks.from_calls(_ratings_among, calls)], keep=state.sides, pinned=True
     )
+    users, items = ([value for (value,) in found[3 * side : 3 * side + 3]] for side in (USERS, ITEMS))
+    sides = [_sampled(problem, side, chosen[side], *values) for side, values in enumerate((users, items))]
+    return Sample(sides, *_couplings(model, concatenate(0, among), users[0], items[0]), problem.rank)
+
+
+def _quadratics(shard: Shard, own: FactorBlock, table: FactorTable, model: RowModel) -> np.ndarray:
+    """What these ratings add to each row's curvature, with the slope as a further line."""
+    problem, _ = model.rating_problem(shard, own.dtype)
+    size = own.rank + (model.lam_bias is not None)
+    errors, sums = (
+        problem.errors(predict_shard(shard, own, table, model.mean)),
+        np.zeros((len(own), size + 1, size)),
+    )
+    weights = np.ones(len(errors)) if problem.weights is None else problem.weights
+    for row, (start, stop) in enumerate(spans_of(shard.indptr)):
+        for first in range(start, stop, _RATINGS_AT_ONCE):
+            part = slice(first, min(first + _RATINGS_AT_ONCE, stop))
+            factors = table.take(shard.columns[part]).factors
+            design = np.column_stack([factors, np.ones(len(factors))])[:, :size]
+            sums[row, :-1] += (design.T * weights[part]) @ design
+            sums[row, -1] += errors[part] @ design
+    return sums
+
+
+def _sampled(
+    problem: Factorization, side: int, rows: np.ndarray, own: FactorBlock, sums: np.ndarray, gram: np.ndarray
+) -> SampledRows:
+    model, rank, size = problem.model, own.rank, sums.shape[2]
+    points, priors = own.with_bias().astype(np.float64)[:, :size], np.zeros((len(rows), size, size))
+    lam = model.row_lam(problem.ratings.sides[side].counts[rows].astype(np.int64), side)
+    priors[:, :rank, :rank] = lam[:, None, None] * np.eye(rank) + model.unobserved_weight * gram
+    priors[:, rank:, rank:] = model.lam_bias or 0.0
+    return SampledRows(points, sums[:, -1] - np.einsum("rij,rj->ri", priors, points), sums[:, :-1] + priors)
+
+
+def _ratings_among(source: ShardSource, rows: np.ndarray, columns: np.ndarray) -> Shard:
+    """With the columns by their positions in the sample."""
+    shard = columns_among(source, columns).take(rows)
+    shard = shard.where(np.isin(shard.columns, columns))
+    return replace(shard, columns=columns.searchsorted(shard.columns).astype(np.uint32))
+
+
+def _couplings(
+    model: RowModel, among: Shard, users: FactorBlock, items: FactorBlock
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The sampled pairs whose prediction enters the loss, with their residuals and the weights of their squares."""
+    problem, _ = model.rating_problem(among, users.dtype)
+    rated, weights = (among.rows(), among.columns), np.full((len(users), len(items)), model.unobserved_weight)
+    errors = -model.unobserved_weight * (users.factors.astype(np.float64) @ items.factors.T)
+    weights[rated] += 1.0 if problem.weights is None else problem.weights
+    errors[rated] += problem.errors(predict_shard(among, users, FactorTable([items]), model.mean))
+    coupled = np.nonzero(weights > 0)
+    return coupled[0], coupled[1], errors[coupled] / weights[coupled], weights[coupled]
 
 
 def _sample_rows(n_rows: int, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -93,43 +131,6 @@ def _by_shard(
     bounds = problem.ratings.sides[side].bounds
     cuts = np.searchsorted(rows, bounds)
     return [(rows[a:b] - first, payload[a:b]) for first, a, b in zip(bounds, cuts, cuts[1:], strict=False)]
-
-
-def _describe_rows(
-    source: ShardSource,
-    block: FactorBlock,
-    table: FactorTable,
-    rows: np.ndarray,
-    partners: np.ndarray,
-    side: int,
-    model: RowModel,
-) -> list[_Row]:
-    own = FactorTable([block]).take(rows)
-    problem, _ = model.row_problem(source.load().take(rows), table, side)
-    shard, size, described = problem.shard, block.rank + (model.lam_bias is not None), []
-    all_errors = problem.errors(predict_shard(shard, own, table, model.mean))
-    all_weights = np.ones(len(all_errors)) if problem.weights is None else problem.weights
-    with_partners = own.factors.astype(np.float64) @ table.take(partners).factors.T
-    for row, (start, stop) in enumerate(spans_of(shard.indptr)):
-        point = np.append(own.factors[row], own.bias[row]).astype(np.float64)[:size]
-        curvature = np.diag([problem.lam[row]] * block.rank + [model.lam_bias or 0.0])[:size, :size]
-        curvature += 0 if problem.shared is None else problem.shared
-        slope = -curvature @ point
-        for first in range(start, stop, _RATINGS_AT_ONCE):
-            part = slice(first, min(first + _RATINGS_AT_ONCE, stop))
-            factors = table.take(shard.columns[part]).factors
-            design = np.column_stack([factors, np.ones(len(factors))])[:, :size]
-            slope += all_errors[part] @ design
-            curvature += (design.T * all_weights[part]) @ design
-        places = np.minimum(start + np.searchsorted(shard.columns[start:stop], partners), stop - 1)
-        is_rated = shard.columns[places] == partners
-        weights = is_rated * all_weights[places] + model.unobserved_weight
-        errors = is_rated * all_errors[places] - model.unobserved_weight * with_partners[row]
-        coupled = np.flatnonzero(weights > 0)
-        described.append(
-            _Row(point, slope, curvature, coupled, errors[coupled] / weights[coupled], weights[coupled])
-        )
-    return described
 
 
 def _patched(block: FactorBlock, patch: tuple[np.ndarray, np.ndarray]) -> FactorBlock:

@@ -31,8 +31,15 @@ class SpectralEscape(ScheduledSearch[State]):
         dead = directions[:, strength <= floor]
         if not dead.size or state.objective <= 0:
             return None
-        evaluate(keep=state.sides)
-        power = PowerIteration(problem.exchange, problem.model.residual_product, state.sides)
+        evaluate(keep=state.sides, pinned=True)
+        model = problem.model
+        power = PowerIteration(
+            problem.exchange,
+            model.residual_product,
+            model.residual_weights,
+            state.sides,
+            model.unobserved_weight,
+        )
         right, _ = power.item_vectors(dead.shape[1] + _SPARE_VECTORS, _POWER_STEPS, int(rng.integers(2**63)))
         # Rotated, `right` and `left / singular` have unit penalty, and are the singular pairs.
         found = power.spectrum(left := power.through(USERS, right), right)

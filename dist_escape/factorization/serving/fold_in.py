@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.exchange import FittedSide, send
 from dist_escape.factorization.engine.fitted import Fitted, Posterior
+from dist_escape.factorization.engine.routes import Opposite
+from dist_escape.factorization.engine.sides import FittedSide, HeldSide
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.models.bayesian import (
     BayesianModel,
@@ -19,7 +20,7 @@ from dist_escape.factorization.models.bayesian import (
 )
 from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies, sorted_tally
 from dist_escape.ratings.ingest.features import FeatureTable
-from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, spans_of
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import AmongRows, RowSet
 from dist_escape.runtime.blocks import Blocks
@@ -43,21 +44,19 @@ def fold_in(fitted: Fitted, ratings: ShardedRatings, features: FeatureTable | No
         )
     check_worker_versions()
     item_rows = Blocks.of([fitted.ids[ITEMS].locate(ratings.ids[ITEMS]).astype(np.uint32)])
-    newcomers = ratings.sides[USERS]
-    shards = newcomers.blocks().map(_renumbered, item_rows.one())
+    newcomers, route = fitted.sides[ITEMS].route_to(ratings.sides[USERS], item_rows)
 
     def solved(model: Fitted) -> FactorBlock:
-        return FactorBlock.joined(
-            shards.map(model.model.solve_shard, send(model.sides[ITEMS].blocks()), USERS, False).compute()
-        )
+        items = Opposite(model.sides[ITEMS].blocks(), bool(model.model.unobserved_weight))
+        return FactorBlock.joined(route.map(model.model.solve_shard, items, USERS, False).compute())
 
     biases = solved(fitted.biases_only) if fitted.biases_only else None
     if not fitted.posterior:
         return _with_rows(fitted, USERS, newcomers.ids.values, solved(fitted), biases)
     users, tables = fitted.posterior.sides[USERS], (fitted.sides[ITEMS], fitted.posterior.pattern)
     own = users.scale.for_rows(features, newcomers.ids)
-    arguments = Blocks.of(own[a:b] for a, b in newcomers.spans), *(send(each.blocks()) for each in tables)
-    drawn = shards.map(_drawn, *arguments, fitted.model, users.prior).compute()
+    arguments = Blocks.of(own[a:b] for a, b in newcomers.spans), *(Opposite(each.blocks()) for each in tables)
+    drawn = route.map(_drawn, *arguments, fitted.model, users.prior).compute()
     means, variances = (
         FactorBlock.joined([each.means for each in drawn]),
         FactorBlock.joined([each.variances for each in drawn]),
@@ -90,16 +89,32 @@ def _with_rows(
     # In a model of integer ids, the text "7" is the user 7.
     new_ids = new_ids if old.ids.is_text else integers_if_plain(new_ids)
     ids = IdTable.of(
-        merge_tallies([sorted_tally(part, np.ones(len(part), int))[0] for part in (old.ids.values, new_ids)])
+        merge_tallies(
+            [sorted_tally(part, np.ones(len(part), np.uint8))[0] for part in (old.ids.values, new_ids)]
+        )
     )
-    old_rows, new_rows, bounds = ids.locate(old.ids), ids.find(new_ids), np.append(old.bounds[:-1], len(ids))
+    new_rows, bounds = ids.find(new_ids), np.unique(old.bounds * len(ids) // len(old.ids))
 
     def merged(earlier: FittedSide, added: FactorBlock | None) -> FittedSide:
-        whole = FactorBlock.zeros(len(ids), earlier.rank, earlier.dtype)
-        for places, part in ((old_rows, earlier.gathered()), (new_rows, added)):
-            if part is not None:
-                whole.padded[places], whole.bias[places] = part.padded, part.bias
-        return FittedSide.of(ids, bounds, whole)
+        calls = []
+        for start, stop in [(0, len(ids))] if earlier.is_at_hand else spans_of(bounds):
+            rows = old.ids.locate(IdTable(ids.values[start:stop]))
+            inside = np.flatnonzero((start <= new_rows) & (new_rows < stop))
+            changes = (
+                np.flatnonzero(rows < 0),
+                new_rows[inside] - start,
+                None if added is None else added.take(inside),
+            )
+            if earlier.is_at_hand:
+                known = (
+                    earlier.gathered()
+                    if ids.is_text == old.ids.is_text
+                    else earlier.gathered().take(rows[rows >= 0])
+                )
+                return FittedSide.of(ids, bounds, _with_added(known, *changes))
+            calls.append((earlier.rows_for_task(rows[rows >= 0]).one(), *changes))
+        blocks = Blocks.from_calls(_with_added, calls)
+        return HeldSide(ids, bounds, earlier.rank, earlier.dtype, blocks, cast(HeldSide, earlier).sources)
 
     def with_side(model: Fitted, added: FactorBlock | None) -> Fitted:
         return replace(
@@ -108,7 +123,7 @@ def _with_rows(
 
     counts, posterior = fitted.item_counts, fitted.posterior
     if side == ITEMS and counts is not None:
-        counts = np.bincount(old_rows, counts, len(ids)).astype(np.int64)
+        counts = np.bincount(ids.locate(old.ids), counts, len(ids)).astype(np.int64)
     if posterior:
         sides = [
             replace(each, variances=merged(each.variances, variances)) if k == side else each
@@ -119,9 +134,17 @@ def _with_rows(
     return replace(with_side(fitted, rows), item_counts=counts, biases_only=baseline, posterior=posterior)
 
 
-def _renumbered(source: ShardSource, item_rows: np.ndarray) -> Shard:
-    shard = source.load()
-    return replace(shard, columns=item_rows[shard.columns])
+def _with_added(
+    known: FactorBlock, unknown: np.ndarray, places: np.ndarray, added: FactorBlock | None
+) -> FactorBlock:
+    """`known` with rows of zeros where they are `unknown`, and then with `added` at `places`."""
+    block = FactorBlock.zeros(len(known) + len(unknown), known.rank, known.dtype)
+    is_known = np.ones(len(block), bool)
+    is_known[unknown] = False
+    block.padded[is_known], block.bias[is_known] = known.padded, known.bias
+    if added is not None:
+        block.padded[places], block.bias[places] = added.padded, added.bias
+    return block
 
 
 def _drawn(
@@ -132,7 +155,7 @@ def _drawn(
     model: BayesianModel,
     prior: SidePrior,
 ) -> Drawn:
-    features = row_features(shard.counts, pattern_product(shard, pattern, USERS)[0].factors, own)
+    features = row_features(shard.counts, pattern_product(shard, pattern).factors, own)
     drawn = model.draw_shard(shard, items, USERS, features, prior, 0)
     for count in range(2, _DRAWS + 1):
         drawn = model.draw_shard(

@@ -23,23 +23,27 @@ class Histories:
     """A shard with a row for each of some `users`, here or in a task."""
 
     def __init__(self, ratings: ShardedRatings, users: IdTable, items: IdTable) -> None:
-        self._ratings, self._side = ratings, ratings.sides[USERS]
-        self._rows, self._columns = self._side.ids.find(users.values), items.remembered(ratings.ids[ITEMS])
+        self._ratings, self._side, self._users = ratings, ratings.sides[USERS], users
+        self._columns = items.remembered(ratings.ids[ITEMS])
+        # Text is found by hashing what is asked for, which takes a pass over the table each time.
+        self._all_rows = self._side.ids.find(users.values) if self._side.ids.is_text else None
 
-    def here(self, batch: np.ndarray) -> Shard:
-        shards = [_loaded(self._ratings, k) for k in self._shards_of(batch)]
-        return _histories(shards, self._rows[batch], self._columns)
+    def here(self, batch: slice) -> Shard:
+        rows = self._rows(batch)
+        return _histories([_loaded(self._ratings, k) for k in self._shards_of(rows)], rows, self._columns)
 
-    def in_a_task(self, batch: np.ndarray) -> Blocks[Shard]:
-        shards, columns = self._on_workers
-        return call(_histories, shards.some(self._shards_of(batch)), self._rows[batch], columns.one())
+    def in_a_task(self, batch: slice) -> Blocks[Shard]:
+        (shards, columns), rows = self._on_workers, self._rows(batch)
+        return call(_histories, shards.some(self._shards_of(rows)), rows.astype(np.int32), columns.one())
 
     @functools.cached_property
     def _on_workers(self) -> tuple[Blocks[ShardSource], Blocks[np.ndarray]]:
-        return self._side.blocks().persist(), Blocks.of([self._columns]).persist()
+        return self._side.blocks().persist(), Blocks.of([self._columns.astype(np.int32)]).persist()
 
-    def _shards_of(self, batch: np.ndarray) -> list[int]:
-        rows = self._rows[batch]
+    def _rows(self, batch: slice) -> np.ndarray:
+        return self._side.ids.rows_of(self._users, batch) if self._all_rows is None else self._all_rows[batch]
+
+    def _shards_of(self, rows: np.ndarray) -> list[int]:
         return sorted(set((self._side.bounds.searchsorted(rows[rows >= 0], "right") - 1).tolist()))
 
 

@@ -17,8 +17,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from dist_escape.core.progress import Progress, progress
-from dist_escape.factorization.engine.exchange import Sides, send
+from dist_escape.factorization.engine.exchange import Sides
 from dist_escape.factorization.engine.problem import Factorization
+from dist_escape.factorization.engine.routes import Opposite
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.products import predict_shard
 from dist_escape.factorization.models.base import RowModel
@@ -34,7 +35,9 @@ def optimality_gap(problem: Factorization, sides: Sides) -> float:
     state, model = problem.measure(sides), problem.model
 
     def over_shards(function: Callable[..., Any], side: int, *more: object) -> Blocks:
-        return problem.exchange.over_shards(function, side, sides[side], send(sides[1 - side]), model, *more)
+        return problem.exchange.over_shards(
+            function, side, sides[side], Opposite(sides[1 - side]), model, *more
+        )
 
     sums = [np.sum(over_shards(_residual_sums, side).compute(), axis=0) for side in (USERS, ITEMS)]
     agreement, squares, _ = sums[USERS]

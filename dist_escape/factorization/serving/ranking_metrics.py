@@ -1,6 +1,5 @@
 """How good top-n lists are, by the held-out ratings that they find."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +7,9 @@ import numpy as np
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.factorization.engine.fitted import Fitted
-from dist_escape.factorization.serving.histories import Histories, no_history
-from dist_escape.factorization.serving.ranking import Lists, ListTasks, Ranker, batches_of
+from dist_escape.factorization.kernels.top_n import Lists
+from dist_escape.factorization.serving.histories import Histories
+from dist_escape.factorization.serving.ranking import ListTasks, Ranker, batches_of
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.ratings.sharded import ShardedRatings
@@ -44,26 +44,28 @@ class RankingScorer:
             users = IdTable(users.values.take(np.arange(most_users) * len(users) // most_users))
         self._rows, self._batches = ids[USERS].locate(users), batches_of(len(users), min(n, len(ids[ITEMS])))
         self._tested = list(map(Histories(ratings, users, ids[ITEMS]).in_a_task, self._batches))
-        self._seen = (
-            list(map(Histories(exclude, users, ids[ITEMS]).in_a_task, self._batches)) if exclude else []
-        )
+        histories = Histories(exclude, users, ids[ITEMS]) if exclude else None
+        self._seen = [histories.in_a_task(batch) if histories else None for batch in self._batches]
         if most_users:
-            evaluate(keep=[*self._tested, *self._seen])
+            evaluate(keep=[*self._tested, *filter(None, self._seen)])
 
     def scores(self, fitted: Fitted) -> dict[str, float]:
         """Precision, recall and NDCG, averaged over the users with a relevant rating; and the share of items listed."""
-        tasks = ListTasks(fitted, Ranker(fitted.model, fitted.popularity, self._n), self._rows)
-        seen = self._seen or itertools.repeat(None)
-        return self._averaged(list(map(tasks.of, self._batches, seen)), fitted)
+        tasks, rows = self._tasks(fitted), (self._rows[batch] for batch in self._batches)
+        return self._averaged(list(map(tasks.of, rows, self._seen)), fitted)
 
     def beside_baseline(self, fitted: Fitted) -> dict[str, float]:
         scores = self.scores(fitted)
         if fitted.popularity is None:
             return scores
-        ranker = Blocks.of([Ranker(fitted.model, fitted.popularity, self._n)]).persist()
-        seen = self._seen or [Blocks.of([no_history(len(batch))]) for batch in self._batches]
-        popular = self._averaged([ranker.map(_most_popular, each) for each in seen], fitted)
+        sizes = (batch.stop - batch.start for batch in self._batches)
+        popular = self._averaged(list(map(self._tasks(fitted).most_popular, sizes, self._seen)), fitted)
         return scores | {f"popular_{name}": value for name, value in popular.items() if name != "n_users"}
+
+    def _tasks(self, fitted: Fitted) -> ListTasks:
+        return ListTasks(
+            fitted, Ranker(fitted.model, fitted.popularity, min(self._n, len(fitted.ids[ITEMS])))
+        )
 
     def _averaged(self, lists: list[Blocks[Lists]], fitted: Fitted) -> dict[str, float]:
         tasks = [
@@ -85,11 +87,6 @@ class RankingScorer:
             "n_users": n_users,
             "coverage": coverage,
         }
-
-
-def _most_popular(ranker: Ranker, seen: Shard) -> Lists:
-    assert ranker.popularity is not None
-    return ranker.by_scores(ranker.popularity, seen)
 
 
 def _tally(lists: Lists, tested: Shard, n: int, threshold: float | None) -> _Tally:

@@ -13,7 +13,8 @@ import pyarrow as pa
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.parts import Part
 from dist_escape.ratings.kernels import scatter_records, unpack_keys
-from dist_escape.ratings.shard import SIDE_NAMES, Shard, narrowed, offsets_of
+from dist_escape.ratings.layout import Side
+from dist_escape.ratings.shard import LONG_ROW, SIDE_NAMES, Shard, narrowed, offsets_of
 from dist_escape.tables.times import EARLIEST
 
 _KEY_BITS = 64
@@ -24,6 +25,23 @@ class Repeats:
     count: int = 0
     example: tuple[int, int] | None = None  # (row, column)
     differ: bool = False  # some pair has two different ratings, so their order matters
+
+
+@dataclass(frozen=True)
+class Destinations:
+    """Where one side's ratings go: to the shard of their row, and in a long row to the segment of their column."""
+
+    bounds: np.ndarray
+    segments: np.ndarray  # of each shard
+
+    @staticmethod
+    def of(side: Side, in_segments: bool) -> "Destinations":
+        is_long = in_segments & (np.diff(side.bounds) == 1)
+        return Destinations(side.bounds, np.where(is_long, -(-side.shard_sizes // LONG_ROW), 1))
+
+    def places(self) -> list[tuple[int, int]]:
+        """The shard and the segment of each."""
+        return [(index, segment) for index, count in enumerate(self.segments) for segment in range(count)]
 
 
 def record_type(parts: Sequence[Part], timed: bool) -> np.dtype:
@@ -37,15 +55,15 @@ def record_type(parts: Sequence[Part], timed: bool) -> np.dtype:
 def route(
     parts: Sequence[Part],
     index: int,
-    tallies: Sequence[pa.Table],
-    bounds: Sequence[np.ndarray],
+    ids: Sequence[IdTable],
+    targets: Sequence[Destinations],
     record: np.dtype,
 ) -> pa.Array:
-    """A parcel for each shard by user, and then for each shard by item. File order is kept."""
+    """A parcel for each destination by user, and then for each by item. File order is kept."""
     part = parts[index]
     ratings, own_tallies = part.table("ratings"), [part.table(name) for name in SIDE_NAMES]
     codes = [ratings[name].to_numpy() for name in SIDE_NAMES]
-    indices = [IdTable.of(tallies[k]).locate(IdTable.of(own_tallies[k])).astype(np.uint32) for k in (0, 1)]
+    indices = [ids[k].locate(IdTable.of(own_tallies[k])).astype(np.uint32) for k in (0, 1)]
     # As 32-bit words, so that one compiled loop serves every layout.
     columns = [
         ratings[name].to_numpy().astype(record[name], copy=False)
@@ -55,12 +73,16 @@ def route(
     ]
     payload = np.hstack([column.view(np.uint32).reshape(part.n_rows, -1) for column in columns])
     words, sizes = np.empty((2, part.n_rows, record.itemsize // 4), np.uint32), []
-    for side, edges in enumerate(bounds):
-        shards = (np.searchsorted(edges, indices[side], "right") - 1).astype(np.uint32)
-        counts = own_tallies[side]["count"].to_numpy()
-        sizes.append(np.bincount(shards, counts, len(edges) - 1).astype(np.int64))
-        own = (codes[side], (indices[side] - edges[shards]).astype(np.uint32), shards)
-        other = (codes[1 - side], indices[1 - side], _bits(int(bounds[1 - side][-1])))
+    for side, target in enumerate(targets):
+        shards, n_columns = np.searchsorted(target.bounds, indices[side], "right") - 1, len(ids[1 - side])
+        destinations = offsets_of(target.segments).astype(np.uint32)[shards].take(codes[side])
+        for code in np.flatnonzero(target.segments[shards] > 1):
+            in_row = np.flatnonzero(codes[side] == code)
+            segments = indices[1 - side][codes[1 - side][in_row]] * target.segments[shards[code]] // n_columns
+            destinations[in_row] += segments.astype(np.uint32)
+        sizes.append(np.bincount(destinations, minlength=target.segments.sum()))
+        own = (codes[side], (indices[side] - target.bounds[shards]).astype(np.uint32), destinations)
+        other = (codes[1 - side], indices[1 - side], _bits(n_columns))
         scatter_records(*own, *other, payload, offsets_of(sizes[-1]), words[side])
     offsets = offsets_of(np.concatenate(sizes)) * record.itemsize
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(words)]

@@ -1,48 +1,17 @@
 """The first pass of ingest: parse once, and keep each batch with small id tables of its own."""
 
-import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
 from dist_escape.ratings.ids import as_ids, integers_if_plain, sorted_tally
 from dist_escape.ratings.ingest.batches import Batch
+from dist_escape.ratings.ingest.spool import Spool, Spooled
 from dist_escape.ratings.shard import SIDE_NAMES, narrowed
-from dist_escape.storage.location import Location
-from dist_escape.storage.witness import Witness, out_of_sight
-
-
-@dataclass(frozen=True)
-class Spool:
-    """The folder in which parts wait for the second pass."""
-
-    folder: Location
-    witness: Witness
-
-    def write(self, table: pa.Table) -> "Spooled":
-        self.witness.require_on_worker()
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table)
-        # A new name each time, so that a repeated task never rewrites a file that another is reading.
-        file = self.folder / f"{uuid.uuid4().hex}.arrows"
-        file.write_bytes(memoryview(sink.getvalue()), durable=False)
-        return Spooled(file, self.witness.place)
-
-
-@dataclass(frozen=True)
-class Spooled:
-    file: Location
-    store: Location
-
-    def read(self) -> pa.Table:
-        try:
-            return pa.ipc.open_stream(self.file.read_bytes()).read_all()
-        except FileNotFoundError:
-            raise out_of_sight(self.store) from None
 
 
 @dataclass(frozen=True)
@@ -67,9 +36,36 @@ class Part:
         return sum(getattr(table, "nbytes", 0) for table in self.tables.values())
 
 
-def encode_piece(piece: Callable[[], Iterator[Batch]], spool: Spool | None) -> list[Part]:
-    """Read one piece of a source. With a `spool` folder, only one batch is in memory at a time."""
-    return [_encode(batch, spool) for batch in piece()]
+def encode_piece(piece: Callable[[], Iterator[Batch]], spool: Spool | None, key: str | None) -> list[Part]:
+    """Read one piece of a source. With a `spool` folder, only one batch is in memory at a time.
+
+    A piece with a `key` is not read again if an earlier ingest finished it.
+    """
+    if spool is None or key is None:
+        return [_encode(batch, spool) for batch in piece()]
+    if (receipt := spool.receipt(key)) is not None:
+        parts = [_from_receipt(entry, spool) for entry in receipt]
+        if all(cast(Spooled, table).is_whole() for part in parts for table in part.tables.values()):
+            return parts
+    parts = [_encode(batch, spool) for batch in piece()]
+    spool.write_receipt(key, list(map(_receipt, parts)))
+    return parts
+
+
+def _receipt(part: Part) -> dict[str, Any]:
+    files = {
+        name: [each.name, each.checksum] for name, each in part.tables.items() if isinstance(each, Spooled)
+    }
+    return vars(part) | {"tables": files, "dtypes": {name: dtype.str for name, dtype in part.dtypes.items()}}
+
+
+def _from_receipt(entry: dict[str, Any], spool: Spool) -> Part:
+    return replace(
+        Part(**entry),
+        tables={name: Spooled(spool, *file) for name, file in entry["tables"].items()},
+        skipped=Counter(entry["skipped"]),
+        dtypes={name: np.dtype(dtype) for name, dtype in entry["dtypes"].items()},
+    )
 
 
 def outline(parts: Sequence[Part]) -> list[Part]:

@@ -15,11 +15,12 @@ from dist_escape.errors import InputError
 from dist_escape.ratings import store as format_
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable, merge_tallies
-from dist_escape.ratings.ingest.parcels import Repeats, assemble, record_type, route
-from dist_escape.ratings.ingest.parts import Part, Spool, encode_piece, outline
+from dist_escape.ratings.ingest.parcels import Destinations, Repeats, assemble, record_type, route
+from dist_escape.ratings.ingest.parts import Part, encode_piece, outline
 from dist_escape.ratings.ingest.shuffle import exchange
 from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source
-from dist_escape.ratings.layout import Side, Statistics, default_shard_count
+from dist_escape.ratings.ingest.spool import Spool, spool_of
+from dist_escape.ratings.layout import MOST_SHARDS, Side, Statistics, default_shard_count, narrow_counts
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS, Shard, balanced_bounds
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, call, evaluate
@@ -37,7 +38,6 @@ from dist_escape.tables.options import ReadOptions, option
 from dist_escape.warning import warn
 
 _MOST_IDS = 2**31 - 1
-_TALLIES_PER_MERGE = 3
 # Peak bytes per rating: of a whole ingest in memory, and of the one task that sorts a shard.
 _IN_MEMORY_BYTES = 60
 _SORTING_BYTES = 70
@@ -66,7 +66,8 @@ def ingest(
     ----------
     source : a path, glob or URL; a frame; a scipy.sparse matrix; an array of rows; `Ratings` or the path of a
         store; or a list of these, which gives their union.
-    store : where to write the zarr store. None keeps the ratings in this process's memory.
+    store : where to write the zarr store. None keeps the ratings in this process's memory. If an ingest into a
+        store is killed, the same call carries on without reading the finished files again.
     user, item, rating, timestamp : column names or positions, where the usual names do not apply.
         `timestamp=False` ignores time. Otherwise times are kept, for `Ratings.split`.
     implicit : the source is a log of events, such as clicks or purchases. It needs no rating: without a column
@@ -84,7 +85,7 @@ def ingest(
     """
     check_choice("duplicates", duplicates, ("last", "mean", "sum", "error", None))
     if shards is not None:
-        check_integer("shards", shards, 1, 4096)
+        check_integer("shards", shards, 1, MOST_SHARDS)
     columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
     options = ReadOptions.of(read_options)
     columns |= {"missing": missing, "wide": wide, "storage_options": storage_options}
@@ -93,8 +94,11 @@ def ingest(
         return Ratings(in_memory(opened, duplicates, shards))
     check_worker_versions()
     location = Location.of(store, storage_options)
-    with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
-        return Ratings(_required(_ingest(opened, stage, duplicates, shards), opened))
+    with (
+        staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage,
+        spool_of(stage) as spool,
+    ):
+        return Ratings(_required(_ingest(opened, duplicates, shards, stage, spool), opened))
 
 
 def in_memory(source: Source, duplicates: str | None = None, shards: int | None = None) -> ShardedRatings:
@@ -107,7 +111,7 @@ def in_memory_or_none(
     """None for a source without rows."""
     check_worker_versions()
     _require_room_in_memory(source.estimated_rows)
-    return _ingest(source, None, duplicates, shards)
+    return _ingest(source, duplicates, shards)
 
 
 def _required(ratings: ShardedRatings | None, source: Source) -> ShardedRatings:
@@ -117,9 +121,20 @@ def _required(ratings: ShardedRatings | None, source: Source) -> ShardedRatings:
 
 
 @dataclass(frozen=True)
+class _Sorting:
+    """A shard to build, or one segment of it."""
+
+    side: int
+    index: int
+    segment: int
+    span: tuple[int, int]
+
+
+@dataclass(frozen=True)
 class _Built:
     """What the task that builds a shard tells the driver."""
 
+    job: _Sorting
     counts: np.ndarray
     repeats: Repeats
     statistics: Statistics | None  # by user only
@@ -128,10 +143,13 @@ class _Built:
 
 
 def _ingest(
-    source: Source, stage: Stage | None, duplicates: str | None, shards: int | None
+    source: Source,
+    duplicates: str | None,
+    shards: int | None,
+    stage: Stage | None = None,
+    spool: Spool | None = None,
 ) -> ShardedRatings | None:
     duplicates = duplicates or ("sum" if source.implicit else "last")
-    spool = Spool(stage.folder / "spool", stage.witness) if stage else None
     pieces, outlines = _read(source, spool)
     filled = [(k, index) for k, own in enumerate(outlines) for index, part in enumerate(own) if part.n_rows]
     parts = [part for piece in outlines for part in piece]
@@ -147,20 +165,22 @@ def _ingest(
     if stage is None:
         # The size of a Dask frame is known only now.
         _require_room_in_memory(n_rows)
-    tallies, sides = _plan(pieces, filled, n_rows, shards)
+    ids, sides = _plan(pieces, filled, n_rows, shards)
+    targets = [Destinations.of(side, in_segments=stage is not None) for side in sides]
+    _require_room_to_sort(sides, targets)
 
     problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
     record = record_type([outlines[piece][index] for piece, index in filled], timed=not problem)
-    bounds = [side.bounds for side in sides]
-    routed = Blocks.from_calls(route, [(pieces.one(p), k, tallies.one(), bounds, record) for p, k in filled])
-    jobs = [(side, index, span) for side in (USERS, ITEMS) for index, span in enumerate(sides[side].spans)]
+    routed = Blocks.from_calls(route, [(pieces.one(p), k, ids.one(), targets, record) for p, k in filled])
+    spans = [side.spans for side in sides]
+    jobs = [_Sorting(k, *place, spans[k][place[0]]) for k in (USERS, ITEMS) for place in targets[k].places()]
     parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
     with progress("sorting shards", len(jobs)) as bar:
         sizes = [len(side.ids) for side in sides]
         calls = [(parcels.one(k), job, sizes, record, duplicates, stage) for k, job in enumerate(jobs)]
         built = Blocks.from_calls(_build, calls).fused().compute(bar.advance)
 
-    by_side = built[: len(sides[USERS].spans)], built[len(sides[USERS].spans) :]
+    by_side = [[each for each in built if each.job.side == side] for side in (USERS, ITEMS)]
     report: dict[str, Any] = {
         "source": source.description,
         "columns": source.columns,
@@ -180,13 +200,12 @@ def _ingest(
         )
     statistics = Statistics.combined([each.statistics for each in built if each.statistics])
     for side, own in enumerate(by_side):
-        counts, sources = np.concatenate([each.counts for each in own]), [e.shard for e in own if e.shard]
-        sides[side] = replace(sides[side], counts=counts, sources=sources)
+        counts = np.zeros(sizes[side], np.uint32)
+        for each in own:
+            counts[slice(*each.job.span)] += each.counts
+        sides[side] = replace(sides[side], counts=counts, sources=[each.shard for each in own if each.shard])
     ratings = ShardedRatings(sides, statistics, report, has_times="timestamp" in (record.names or ()))
-    if stage is None or spool is None:
-        return ratings
-    spool.folder.remove()
-    return format_.commit_store(stage, ratings, [each.records for each in built])
+    return format_.commit_store(stage, ratings, [each.records for each in built]) if stage else ratings
 
 
 def _require_room_in_memory(n_rows: int) -> None:
@@ -197,7 +216,10 @@ def _require_room_in_memory(n_rows: int) -> None:
 
 def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
     readers = [Blocks.of_collection(p).one() if isinstance(p, Delayed) else p for p in source.pieces]
-    pieces = Blocks.from_calls(encode_piece, [(reader, spool) for reader in readers])
+    keys = source.keys() if spool else [None] * len(readers)
+    pieces = Blocks.from_calls(
+        encode_piece, [(reader, spool, key) for reader, key in zip(readers, keys, strict=True)]
+    )
     if not readers:
         return pieces, []
     with progress("reading", len(pieces)) as bar:
@@ -210,30 +232,38 @@ def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list
 
 def _plan(
     pieces: Blocks[list[Part]], filled: Sequence[tuple[int, int]], n_rows: int, shards: int | None
-) -> tuple[Blocks[list[pa.Table]], list[Side]]:
+) -> tuple[Blocks[list[IdTable]], list[Side]]:
     """The id tables, left on a worker, and the sides, as yet without shards."""
     merged = []
     for name in SIDE_NAMES:
         own = Blocks.from_calls(_tally_of, [(pieces.one(piece), index, name) for piece, index in filled])
-        merged.append(own.reduce(merge_tallies, _TALLIES_PER_MERGE).one())
+        merged.append(own.reduce(merge_tallies).one())
     both = call(_as_list, *merged)
-    tallies = both.result(keep=[both])
-    workers, sides = capacity(), []
+    ids = both.map(_id_tables)
+    tallies, workers, sides = both.result(keep=[ids]), capacity(), []
     n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
     for name, tally in zip(SIDE_NAMES, tallies, strict=True):
         if len(tally) > _MOST_IDS:
             raise InputError(f"There are {len(tally):,} {name}s, of at most {_MOST_IDS:,}. Check the column.")
         counts = tally["count"].to_numpy()
         sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
-    largest = max(int(side.shard_sizes.max()) for side in sides)
-    busy = min(workers.threads, 2 * n_shards)
+    return ids, sides
+
+
+def _require_room_to_sort(sides: Sequence[Side], targets: Sequence[Destinations]) -> None:
+    workers, pairs = capacity(), zip(sides, targets, strict=True)
+    largest = max(int((side.shard_sizes // target.segments).max()) for side, target in pairs)
+    busy = min(workers.threads, sum(int(target.segments.sum()) for target in targets))
     require_memory(
-        IDLE_PROCESS_BYTES + sum(tally.nbytes for tally in tallies) + busy * largest * _SORTING_BYTES,
+        IDLE_PROCESS_BYTES + sum(side.ids.values.nbytes for side in sides) + busy * largest * _SORTING_BYTES,
         workers.usable_memory,
         f"Each worker, sorting {busy} shard(s) of up to {largest:,} ratings at a time,",
         "Ask for more with shards= (--shards), or give each worker more memory or fewer threads.",
     )
-    return both, sides
+
+
+def _id_tables(tallies: Sequence[pa.Table]) -> list[IdTable]:
+    return list(map(IdTable.of, tallies))
 
 
 def _tally_of(parts: Sequence[Part], index: int, name: str) -> pa.Table:
@@ -246,18 +276,17 @@ def _as_list(*tallies: pa.Table) -> list[pa.Table]:
 
 def _build(
     parcels: Sequence[pa.Buffer],
-    job: tuple[int, int, tuple[int, int]],
+    job: _Sorting,
     sizes: Sequence[int],
     record: np.dtype,
     duplicates: str,
     stage: Stage | None,
 ) -> _Built:
-    side, index, span = job
-    shard, repeats = assemble(parcels, span, sizes[1 - side], record, duplicates)
-    statistics = Statistics.of(shard) if side == USERS else None
+    shard, repeats = assemble(parcels, job.span, sizes[1 - job.side], record, duplicates)
+    summary = job, narrow_counts(shard.counts), repeats, Statistics.of(shard) if job.side == USERS else None
     if stage is None:
-        return _Built(shard.counts, repeats, statistics, shard, {})
-    return _Built(shard.counts, repeats, statistics, None, format_.write_shard(shard, stage, side, index))
+        return _Built(*summary, shard, {})
+    return _Built(*summary, None, format_.write_segment(shard, stage, job.side, job.index, job.segment))
 
 
 def _count_repeats(by_user: Sequence[_Built], sides: Sequence[Side], duplicates: str) -> int:

@@ -33,6 +33,7 @@ from dist_escape.storage.archive import find_archive, is_unfinished, open_archiv
 from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
 from dist_escape.storage.urls import without_cache
+from dist_escape.tables.files.input_file import reading_key
 from dist_escape.tables.files.names import has_table_suffix
 from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, describe, open_tables
@@ -59,6 +60,18 @@ class Source:
     is_stored: bool = False
     has_times: bool = False
     implicit: bool = False
+
+    def keys(self) -> list[str | None]:
+        """For each piece that comes from a file, a name under which another run may find its result."""
+        return [reading_key(piece.read) if isinstance(piece, _FilePiece) else None for piece in self.pieces]
+
+
+@dataclass(frozen=True)
+class _FilePiece:
+    read: Piece
+
+    def __call__(self) -> Iterator[Batch]:
+        return self.read()
 
 
 @dataclass(frozen=True)
@@ -167,7 +180,8 @@ def _from_files(paths: list[Any], reading: _SourceOptions) -> Source:
     )
     if reading.wide:
         tables = [WideTable(table, request.named.get("user")) for table in tables]
-    return _from_tables(tables, reading, describe(tables))
+    source = _from_tables(tables, reading, describe(tables))
+    return replace(source, pieces=list(map(_FilePiece, source.pieces)))
 
 
 def _from_store(ratings: ShardedRatings, reading: _SourceOptions, with_times: bool) -> Source:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dist_escape.ratings.ingest.batches import Batch, NotRated
 from dist_escape.ratings.ingest.frames import BATCH_ROWS
-from dist_escape.ratings.shard import ShardSource
+from dist_escape.ratings.shard import Shard, ShardSource
 from dist_escape.ratings.sharded import ShardedRatings
 
 
@@ -28,8 +28,15 @@ def stored_pieces(
 def _batches(
     source: ShardSource, users: pa.Array, items: pa.Array, not_rated: NotRated, with_times: bool
 ) -> Iterator[Batch]:
-    shard = source.load(with_times)
-    rows = shard.rows() - shard.first_row
+    first_row = None
+    for shard in source.segments(with_times):
+        first_row = shard.first_row if first_row is None else first_row
+        yield from _batches_of(shard, shard.rows() - first_row, users, items, not_rated)
+
+
+def _batches_of(
+    shard: Shard, rows: np.ndarray, users: pa.Array, items: pa.Array, not_rated: NotRated
+) -> Iterator[Batch]:
     for start in range(0, len(rows), BATCH_ROWS):
         values = not_rated.ratings(pa.array(shard.values[start : start + BATCH_ROWS]), None, str)
         kept, skipped = not_rated.usable(values, [])

@@ -10,7 +10,7 @@ from fsspec import AbstractFileSystem
 from dist_escape.errors import InputError
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.urls import redact
-from dist_escape.tables.files.input_file import InputFile
+from dist_escape.tables.files.input_file import InputFile, stamp_of
 from dist_escape.tables.files.lakes import current_files
 from dist_escape.tables.files.names import base_name, is_hidden, likeliest_tables
 
@@ -58,10 +58,12 @@ def _files_at(origin: Location, preferred: str | None) -> list[InputFile]:
     files = {}
     for name, entry in entries.items():
         if entry["type"] == "directory":
-            for inner, size in _tables_under(filesystem, name, shown(name), preferred).items():
-                files[inner] = InputFile(origin, inner, shown(inner), size, folder=shown(name))
+            for inner, found in _tables_under(filesystem, name, shown(name), preferred).items():
+                files[inner] = InputFile(
+                    origin, inner, shown(inner), found["size"], shown(name), stamp=stamp_of(found)
+                )
         else:
-            files[name] = InputFile(origin, name, shown(name), entry.get("size"))
+            files[name] = InputFile(origin, name, shown(name), entry.get("size"), stamp=stamp_of(entry))
     return list(files.values())
 
 
@@ -72,17 +74,19 @@ def _refuse_pipe(path: str) -> None:
 
 def _tables_under(
     filesystem: AbstractFileSystem, folder: str, shown: str, preferred: str | None
-) -> dict[str, int]:
+) -> dict[str, dict[str, Any]]:
     prefix = f"{folder}/" if folder else ""
-    sizes = {name.removeprefix(prefix): e["size"] for name, e in filesystem.find(folder, detail=True).items()}
-    if "zarr.json" in sizes:
+    entries = {
+        name.removeprefix(prefix): entry for name, entry in filesystem.find(folder, detail=True).items()
+    }
+    if "zarr.json" in entries:
         raise InputError(
             f"{shown} is a zarr store, not a folder of tables. Give a store of ratings by its own name."
         )
-    stores = tuple(name.removesuffix("zarr.json") for name in sizes if base_name(name) == "zarr.json")
-    names = current_files(list(sizes), lambda name: filesystem.cat_file(prefix + name), shown)
+    stores = tuple(name.removesuffix("zarr.json") for name in entries if base_name(name) == "zarr.json")
+    names = current_files(list(entries), lambda name: filesystem.cat_file(prefix + name), shown)
     visible = [name for name in names if not is_hidden(name) and not name.startswith(stores)]
-    return {prefix + name: sizes[name] for name in likeliest_tables(visible, preferred)}
+    return {prefix + name: entries[name] for name in likeliest_tables(visible, preferred)}
 
 
 def _is_litter(match: str, pattern: str) -> bool:

@@ -1,19 +1,22 @@
 """One input file, and its unpacked bytes on any worker."""
 
 import gzip
+import io
 import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
+import cloudpickle
 import pyarrow as pa
 import xxhash
 from fsspec.compression import compr
 
+import dist_escape
 from dist_escape.errors import InputError, StorageError
 from dist_escape.storage.location import Location
 from dist_escape.storage.witness import out_of_sight
@@ -30,6 +33,7 @@ _PACKINGS = {
 }
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
 _SAMPLE_BYTES = 4096
+_STAMPS = ("ETag", "etag", "mtime", "LastModified", "last_modified", "updated", "modify")
 
 
 @dataclass(frozen=True)
@@ -42,9 +46,9 @@ class InputFile:
     packing: str | None = None
     member: str | None = None
     unpacked_size: int | None = None
-    sample: str | None = (
-        None  # of a local file as the driver saw it, since a worker may have a disk of its own
-    )
+    # Of a local file as the driver saw it, since a worker may have a disk of its own.
+    sample: str | None = None
+    stamp: str | None = None  # changes when the file does. None where the file system does not tell.
 
     def __str__(self) -> str:
         return f"{self.name} ({self.member})" if self.member else self.name
@@ -143,3 +147,28 @@ class InputFile:
                 "Unpack it, or name the member, as in zip://MEMBER::ARCHIVE.zip."
             )
         return tables[0]
+
+
+def stamp_of(entry: Mapping[str, Any]) -> str | None:
+    """From what fsspec lists of a file."""
+    return next((str(entry[name]) for name in _STAMPS if entry.get(name)), None)
+
+
+def reading_key(reader: object) -> str | None:
+    """The same only if `reader` would read the same bytes in the same way. None if a change would go unseen."""
+    files: list[InputFile] = []
+
+    class Describer(cloudpickle.Pickler):
+        def persistent_id(self, value: object) -> object:
+            if not isinstance(value, InputFile):
+                return None
+            files.append(value)
+            # Without the credentials, which may have been renewed.
+            return repr(
+                [getattr(value, name) for name in ("name", "path", "member", "size", "sample", "stamp")]
+            )
+
+    describer = Describer(description := io.BytesIO())
+    describer.dump((dist_escape.__version__, reader))
+    is_known = files and all(file.stamp for file in files)
+    return xxhash.xxh3_128_hexdigest(description.getvalue()) if is_known else None

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 import dist_escape as de
 from dist_escape.cli.cluster import local_client
-from dist_escape.factorization.engine import exchange, memory
+from dist_escape.factorization.engine import memory, routes
 from dist_escape.runtime.workers import Capacity
 from tests.reference import Dense, assert_same_model, parts, planted
 
@@ -99,7 +99,7 @@ def test_another_shard_count_differs_only_by_rounding(frame):
 
 def test_factors_do_not_pass_through_the_driver(cluster, monkeypatch):
     ratings, sizes, gather = de.ingest(planted(3000, 2000, 0.004), shards=2), [], cluster.gather
-    monkeypatch.setattr(exchange, "LARGEST_ON_DRIVER", 0)
+    monkeypatch.setattr(routes, "LARGE_SIDE", 0)
     monkeypatch.setattr(
         cluster, "gather", lambda futures: sizes.append(len(pickle.dumps(got := gather(futures)))) or got
     )
@@ -110,7 +110,7 @@ def test_factors_do_not_pass_through_the_driver(cluster, monkeypatch):
 def test_a_large_model_stays_on_the_cluster_and_works_from_there(
     cluster, model, frame, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(exchange, "LARGEST_ON_DRIVER", 0)
+    monkeypatch.setattr(routes, "LARGE_SIDE", 0)
     ratings = de.ingest(frame, shards=2)
     remote = clone(model).fit(ratings)
     assert isinstance(remote.user_factors_, dask.array.Array)
@@ -215,7 +215,7 @@ def test_a_model_is_replaced_only_when_asked_and_only_whole(model, frame, tmp_pa
     with pytest.raises(de.StoreError, match="overwrite=True"):
         other.save(path)
     with monkeypatch.context() as patch:
-        patch.setattr("dist_escape.factorization.engine.exchange.write_block", lambda *_: 1 / 0)
+        patch.setattr("dist_escape.factorization.engine.sides.write_block", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             other.save(path, overwrite=True)
     assert_same_model(de.load(path), model)

@@ -145,7 +145,7 @@ def test_a_huge_sparse_matrix_with_a_stored_zero():
 def test_offsets_pass_two_to_the_31():
     counts = np.full(6, 2**30, np.int32)
     assert offsets_of(counts)[-1] == 6 * 2**30
-    assert balanced_bounds(counts, 3).tolist() == [0, 2, 4, 6]
+    assert balanced_bounds(np.full(6 * 2**10, 2**20, np.int32), 3).tolist() == [0, 2048, 4096, 6144]
 
 
 def test_shards_are_balanced_by_ratings_not_rows():
