@@ -1,38 +1,47 @@
 """The paper's searches for a function that can only be evaluated."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dist_escape.core.protocols import ScheduledSearch
+from dist_escape.core.protocols import Run, ScheduledSearch
 from dist_escape.errors import InputError
 from dist_escape.function.problem import FunctionProblem, Point, lowest, with_block
 
 Directions = ArrayLike | Callable[[np.ndarray, np.random.Generator], ArrayLike] | None
 
 # Gradient and curvature can both be blind to a way down, so lines are probed at these multiples of the scale.
-_DISTANCES = np.outer([1, -1], np.logspace(-3, 3, 13)).ravel()
+_DISTANCES = np.outer([1, -1], np.logspace(-3, 3, 13))
 _RANDOM_LINES = 4
 _LARGEST_HESSIAN = 60
 _CURVATURE_STEP = 1e-3
+_CRAWLING = 0.1  # a sweep gains more than this share of the gain of the one before
+_MOST_WITHOUT_GRADIENT = 200  # variables
 
 
-def named_searches(sample_size: int, directions: Directions) -> dict[str, list[ScheduledSearch]]:
+def named_searches(
+    blocks: Sequence[np.ndarray], sample_size: int, directions: Directions
+) -> dict[str, list[ScheduledSearch]]:
     greedy = JointBlockSearch("greedy", sample_size)
     random = JointBlockSearch("random", sample_size, rounds=3)
+    # With a few blocks of one variable each, every round would search the same space, which is the whole one.
+    rounds = 1 if sum(map(len, blocks)) == len(blocks) <= sample_size else random.rounds
     named: dict[str, list[ScheduledSearch]] = {
-        "auto": [LineSearch(), BlockScaling(), greedy, random],
+        "auto": [LineSearch(), JointDescent(), BlockScaling(), greedy, replace(random, rounds=rounds)],
         "scaling": [BlockScaling()],
         "random": [random],
         "greedy": [greedy],
         "extrapolate": [LineSearch()],
+        "joint": [JointDescent()],
     }
     if directions is not None:
         named["directions"] = [JointBlockSearch("directions", sample_size, given=directions)]
-        named["auto"].insert(1, *named["directions"])
+        named["auto"].insert(2, *named["directions"])
     return named
 
 
@@ -46,6 +55,37 @@ class LineSearch(ScheduledSearch[Point]):
         if state.before_sweep is None or not (move := state.x - state.before_sweep).any():
             return None
         return problem.search_subspace(state, lambda t: state.x + t[0] * move, [np.zeros(1)])
+
+
+class JointDescent(ScheduledSearch[Point]):
+    """BFGS on all blocks at once, whenever sweeps crawl. Without a gradient, many variables are sampled by block."""
+
+    name = "joint"
+    timing = "after_sweep"
+
+    def __init__(self) -> None:
+        self._gains: list[float] = []  # of the sweeps since the last descent
+        self._value, self._patience = math.inf, 2
+
+    def after_step(self, run: Run[Point], search: ScheduledSearch | None) -> None:
+        if search is None:
+            self._gains.append(self._value - run.objective)
+        self._value = run.objective
+
+    def search(self, problem: FunctionProblem, state: Point, rng: np.random.Generator) -> Point | None:
+        *_, earlier, last = math.inf, *self._gains
+        if len(self._gains) <= self._patience or not last > _CRAWLING * earlier:
+            return None
+        variables = np.arange(len(state.x))
+        if not problem.function.jac and len(variables) > _MOST_WITHOUT_GRADIENT:
+            shuffled = [problem.blocks[index] for index in rng.permutation(len(problem.blocks))]
+            variables = np.concatenate([rng.permutation(block) for block in shuffled])[
+                :_MOST_WITHOUT_GRADIENT
+            ]
+        found = problem.search_variables(state, variables)
+        # Where it does no better than a sweep, as at a kink, it waits longer each time.
+        self._gains, self._patience = [], self._patience * (1 if state.value - found.value > last else 2)
+        return found
 
 
 class BlockScaling(ScheduledSearch[Point]):
@@ -111,6 +151,8 @@ def _greedy_directions(
     if len(variables) <= _LARGEST_HESSIAN:
         # A trace of the random direction stays, so that no block is left without one.
         curved[variables] = 1e-9 * curved[variables] + _least_curved(value_at, len(variables), _scale(state))
+    if len(variables) == len(chosen):  # a block of one variable has only one direction
+        return [curved]
     steps = curved.copy()
     for index in chosen:
         block = problem.blocks[index]
@@ -136,13 +178,17 @@ def _search_along(
     def value_at(steps: np.ndarray) -> float:
         return problem.point(state.x + basis @ steps).value
 
-    lines = [basis.T @ directions, *rng.standard_normal((_RANDOM_LINES, len(moving)))]
+    lines = [basis.T @ directions, *rng.standard_normal((min(_RANDOM_LINES, len(moving) - 1), len(moving)))]
     if len(moving) <= _LARGEST_HESSIAN:
         lines.append(_least_curved(value_at, len(moving), _scale(state)))
-    probes = [_scale(state) * far * line / np.linalg.norm(line) for line in lines for far in _DISTANCES]
-    # The far start may roll into another basin even where no probe is lower than here.
-    far_start = _scale(state) * rng.standard_normal(len(moving))
-    starts = [np.zeros(len(moving)), min(probes, key=value_at), far_start]
+    dips = []
+    for line in lines:
+        for probes in _scale(state) * _DISTANCES[:, :, None] * line / np.linalg.norm(line):
+            values = [state.value, *map(value_at, probes)]
+            dips += [(values[k + 1], probe) for k, probe in enumerate(probes) if values[k + 1] < values[k]]
+    starts = [np.zeros(len(moving)), *([min(dips, key=itemgetter(0))[1]] if dips else [])]
+    # A far start may roll into another basin even where no probe is lower than the one before it.
+    starts.append(_scale(state) * rng.standard_normal(len(moving)))
     return problem.search_subspace(state, lambda steps: state.x + basis @ steps, starts)
 
 

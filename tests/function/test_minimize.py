@@ -1,6 +1,8 @@
+import math
+
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeResult, rosen
+from scipy.optimize import Bounds, OptimizeResult, minimize, rosen, rosen_der
 
 import dist_escape as de
 
@@ -64,7 +66,73 @@ def test_scaling_minimizes_over_a_block_and_the_scale_of_the_rest():
 
 
 def test_auto_follows_the_valley_of_rosenbrock():
-    np.testing.assert_allclose(de.minimize(rosen, [-1.2, 1]).x, 1, atol=1e-4)
+    result = de.minimize(rosen, [-1.2, 1])
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert result.nfev < 2000
+    assert next(step.sweep for step in result.history if step.search == "joint" and step.accepted) < 10
+
+
+def shifted(x, centre, scale=1.0):
+    return scale * rosen(x - centre)
+
+
+def shifted_gradient(x, centre, scale=1.0):
+    return scale * rosen_der(x - centre)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"args": 2.0},
+        {"args": (np.arange(3.0), 5.0), "jac": shifted_gradient, "tol": None},
+        {"args": (1.0,), "jac": "3-point", "bounds": [(0.9, 1.5), (0, None), (1.2, 9)]},
+        {"args": (0.0,), "jac": shifted_gradient, "bounds": Bounds(0.1, 0.6)},
+        {"args": (0.0,), "bounds": [(0.5, 0.5), (None, None), (-np.inf, 4)]},
+    ],
+)
+def test_the_arguments_of_scipy_give_its_minimum(arguments):
+    visited = []
+    result = de.minimize(lambda x, *args: visited.append(x) or shifted(x, *args), np.zeros(3), **arguments)
+    expected = minimize(shifted, np.zeros(3), method="L-BFGS-B", **arguments | {"tol": 1e-14})
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-3)
+    assert result.nfev == len(visited)
+    if callable(arguments.get("jac")):
+        np.testing.assert_allclose(result.jac, shifted_gradient(result.x, *arguments["args"]))
+    if isinstance(arguments.get("bounds"), Bounds):
+        assert np.min(visited) >= 0.1 and np.max(visited) <= 0.6
+
+
+def test_a_gradient_saves_calls_and_may_come_with_the_value():
+    start = np.full(6, -1.0)
+    plain, apart = de.minimize(rosen, start), de.minimize(rosen, start, (), jac=rosen_der)
+    together = de.minimize(lambda x: (rosen(x), rosen_der(x)), start, jac=True)
+    np.testing.assert_array_equal(together.x, apart.x)
+    assert apart.fun < 1e-9 and apart.nfev < plain.nfev / 2
+
+
+def test_an_error_marks_the_end_of_the_domain_but_not_at_the_start():
+    data = np.random.default_rng(0).normal(3, 0.3, 50)
+
+    def misfit(z):
+        return 50 * math.log(z[1]) + sum((data - z[0]) ** 2) / (2 * z[1] ** 2)
+
+    np.testing.assert_allclose(de.minimize(misfit, [2, 1.5]).x, [data.mean(), data.std()], rtol=1e-5)
+    with pytest.raises(ValueError, match=r"math domain|positive"):
+        de.minimize(misfit, [2, -1])
+
+
+def test_callbacks_in_scipys_forms():
+    path, values = [], []
+
+    def stop_soon(intermediate_result):
+        values.append((intermediate_result.fun, rosen(intermediate_result.x)))
+        if len(values) == 2:
+            raise StopIteration
+
+    result = de.minimize(rosen, [-1.2, 1], callback=lambda xk: path.append(xk))
+    np.testing.assert_array_equal(path[-1], result.x)
+    result = de.minimize(rosen, [-1.2, 1], callback=stop_soon)
+    assert (result.stop_reason, result.success, values[-1]) == ("callback", False, (result.fun, result.fun))
 
 
 def test_blocks_and_solvers_factorize_a_matrix_from_zero():
@@ -127,6 +195,11 @@ def test_limits_and_callback():
         ({"f": lambda z: z}, "one real number"),
         ({"f": lambda z: np.inf}, "not finite at x0"),
         ({"tol": -1}, "tol"),
+        ({"bounds": [(0, 1)] * 3}, "2 pairs"),
+        ({"bounds": [(0, 1), (2, 1)]}, "variable 1 is above"),
+        ({"jac": lambda z: [0.0]}, "gradient has 1"),
+        ({"jac": True}, "value, gradient"),
+        ({"jac": "exact"}, "jac must be"),
     ],
 )
 def test_bad_arguments(arguments, message):
