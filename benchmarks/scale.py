@@ -7,6 +7,7 @@ The case "1B" needs 50 GB of disk.
 
 import argparse
 import json
+import logging
 import resource
 import shutil
 import subprocess
@@ -149,6 +150,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, results = options.folder or Path(scratch), {}
         if options.measure:
+            logging.basicConfig(format="%(asctime)s %(message)s")
+            logging.getLogger("dist_escape").setLevel(logging.INFO)
             case = CASES[options.cases[0]]
             print(json.dumps(measure(case, folder / case.source, Path(scratch))))
             return

@@ -1,39 +1,77 @@
-"""The numba defaults, in one place."""
+"""The numba defaults, in one place, and how kernels that call kernels are compiled.
+
+Left alone, numba optimizes each function and makes machine code of it, and then does both again inside every caller.
+Here a kernel that compiled code calls is only translated. It is optimized once, as part of the kernel that Python
+calls, whose machine code then depends on no other. So the order of compiling and loading never changes the rounding.
+"""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numba
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
 from dist_escape.numerics.compile_cache import CompileCache
 
 
-class _SelfContainedLibrary(JITCodeLibrary):
-    """Machine code that calls only its own copies of other kernels.
+class _WholeLibrary(JITCodeLibrary):
+    """The code of a kernel that Python calls, with private copies of all that it calls."""
 
-    Numba optimizes a kernel again inside each caller, which may reorder its sums. The copies share a name, so the
-    first to be loaded would serve all, and a process that compiles would round otherwise than one with a cache.
-    """
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _InnerLibrary(JITCodeLibrary):
+    """Code that is only ever linked into other code."""
+
+    @property
+    def codegen(self) -> "_InnerLibrary":
+        return self
+
+    def set_env(self, *_: object) -> None:
+        """Numba would store a pointer in the machine code."""
+
+    def get_pointer_to_function(self, _name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _optimize_final_module(self) -> None:
+        pass
 
     def _finalize_final_module(self) -> None:
-        # First the form that callers link in, where copies of one name still merge.
         self._finalized = True
-        self._get_module_for_linking()
-        self._finalized = False
-        for function in self._final_module.functions:
-            if function.linkage == Linkage.linkonce_odr:
-                function.linkage = Linkage.internal
-        super()._finalize_final_module()
 
 
-class _KernelCompiler(Compiler):
+class _WholeCompiler(Compiler):
+    library_type: type[JITCodeLibrary] = _WholeLibrary
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _SelfContainedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _InnerCompiler(_WholeCompiler):
+    library_type = _InnerLibrary
+
+
+class _Kernel(CPUDispatcher):
+    @cached_property
+    def _inner(self) -> CPUDispatcher:
+        options = self.targetoptions | {"no_cpython_wrapper": True}
+        return CPUDispatcher(self.py_func, targetoptions=options, pipeline_class=_InnerCompiler)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What compiled code calls in its place."""
+        return numba.types.Dispatcher(self._inner)
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -43,7 +81,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return lambda function: kernel(function, **options)
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    compiled: Any = numba.njit(pipeline_class=_KernelCompiler, **options)(function)
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    compiled: Any = _Kernel(function, targetoptions=options, pipeline_class=_WholeCompiler)
     compiled._cache = CompileCache(f"{function.__module__}.{function.__qualname__}")
     return compiled

@@ -178,7 +178,9 @@ def place_shards(
     ]
     for side, way in enumerate(ways):
         if way.by_name:
-            routes[side] = routes[side].by_name(ways[1 - side].layout.bounds, way.summed)
+            routes[side] = routes[side].by_name(
+                ways[1 - side].layout.bounds, row_bytes(rank, dtype), way.summed
+            )
     cut = replace(ratings, sides=[way.layout for way in ways])
     return Exchange(cut, routes, rank, dtype, [way.summed for way in ways], is_low_on_memory)
 

@@ -28,7 +28,8 @@ Factors = Blocks[FactorBlock]  # of one side, chunked like its shards
 LARGE_SIDE = 200_000_000
 # With more blocks than this, a task depends on one bundle of them for each worker, and not on each.
 MANY_BLOCKS = 32
-_NAMED_SHARE = 0.1  # of a slot's memory, for the rows that one task names
+_NAMED_SHARE = 0.04  # of a slot's memory, for the rows that one task names
+_BUNDLED_SHARE = 0.1  # of a worker's memory, at most
 
 
 def is_large(n_rows: int, rank: int, dtype: np.dtype) -> bool:
@@ -58,6 +59,7 @@ class _Requests:
     rows: Blocks[np.ndarray]  # what each shard names of the first group, then of the second, and so on
     n_rows: int  # of the opposite side
     slots: int
+    may_bundle: bool
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,10 @@ class Route:
     requests: _Requests | None = None  # None: a broadcast
     needs_no_rows: bool = False  # all shards are summed
 
-    def by_name(self, bounds: np.ndarray, skipped: Sequence[int] = ()) -> "Route":
-        """Send each shard only the rows that it names. The opposite blocks are cut at `bounds`."""
+    def by_name(self, bounds: np.ndarray, row_size: int, skipped: Sequence[int] = ()) -> "Route":
+        """Send each shard only the rows that it names. The opposite blocks are cut at `bounds`, and a row has
+        `row_size` bytes.
+        """
         workers, size = capacity(), len(self.shards)
         groups, n_rows = stretches(len(bounds) - 1, workers.workers), int(bounds[-1])
         calls = [(None if k in skipped else self.shards.one(k), self._numbering, n_rows) for k in range(size)]
@@ -78,7 +82,9 @@ class Route:
         spans = [(int(bounds[group[0]]), int(bounds[group[-1] + 1])) for group in groups]
         rows = Blocks.from_calls(_within, [(named.one(k), *span) for span in spans for k in range(size)])
         evaluate(keep=[rows], pinned=True)
-        return replace(self, requests=_Requests(groups, rows, n_rows, workers.slots))
+        # Dask counts a bundle beside its blocks, and would spill and read back both if memory were short.
+        may_bundle = n_rows * row_size / len(groups) < _BUNDLED_SHARE * workers.memory
+        return replace(self, requests=_Requests(groups, rows, n_rows, workers.slots, may_bundle))
 
     def map(
         self,
@@ -114,7 +120,7 @@ class Route:
             tables = Blocks.from_calls(FactorTable, [(factors.whole(),)] * count)
             return PerTask.of([tables.one(stretch_of(k, size, count)) for k in range(size)])
         groups = list(map(factors.some, self.requests.groups))
-        if len(factors) > MANY_BLOCKS:
+        if len(factors) > MANY_BLOCKS and self.requests.may_bundle:
             bundles: Blocks[list[FactorBlock]] = Blocks.from_calls(list, [(group,) for group in groups])
             groups = list(map(bundles.one, range(len(groups))))
         rows = self.requests.rows

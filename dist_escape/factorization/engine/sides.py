@@ -9,7 +9,7 @@ import dask.array
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dist_escape.factorization.engine.routes import Factors, Route, is_large, most_named, take_rows
+from dist_escape.factorization.engine.routes import Factors, Route, is_large, most_named, row_bytes, take_rows
 from dist_escape.factorization.engine.stored_factors import write_block, write_on_workers
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.ratings.ids import IdTable
@@ -67,7 +67,9 @@ class FittedSide(ABC):
         if self.stays_in_parts:
             layout = layout.cut(most_named(self.rank, self.dtype, capacity()))
         route = Route(layout.blocks().persist(), numbering)
-        return layout, route.by_name(self.bounds) if self.stays_in_parts else route
+        if self.stays_in_parts:
+            route = route.by_name(self.bounds, row_bytes(self.rank, self.dtype))
+        return layout, route
 
     def write(self, stage: Stage, name: str) -> dict[str, Record]:
         whole, spans = self.gathered(), enumerate(spans_of(self.bounds))

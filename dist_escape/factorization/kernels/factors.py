@@ -14,6 +14,7 @@ from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import pointer_to
 
 _CACHE_LINE = 64
+_LARGEST_REALIGNED = 6_000_000  # bytes
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -92,8 +93,16 @@ class FactorBlock:
         return self.padded.nbytes + self.bias.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The padding is not sent, and the alignment is restored on arrival.
-        return FactorBlock.of, (np.ascontiguousarray(self.factors), self.bias, self.dtype, self.summary)
+        # The padding is not sent.
+        return _arrived, (np.ascontiguousarray(self.factors), self.bias, self.summary)
+
+
+def _arrived(factors: np.ndarray, bias: np.ndarray, summary: Summary | None) -> FactorBlock:
+    """A copy restores the padding and the alignment. For a large block, it costs more than alignment saves."""
+    if factors.nbytes > _LARGEST_REALIGNED and factors.shape[1] == padded_width(factors.shape[1], bias.dtype):
+        padded, bias = (np.require(each, requirements=("C", "A", "W")) for each in (factors, bias))
+        return FactorBlock(padded, bias, factors.shape[1], summary)
+    return FactorBlock.of(factors, bias, bias.dtype, summary)
 
 
 def sorted_rows(blocks: Sequence[FactorBlock], rows: np.ndarray) -> FactorBlock:
