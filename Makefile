@@ -8,7 +8,7 @@ demo: .venv/installed-demo
 	$(BIN)/dist-escape demo
 
 test: .venv/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/installed-test
 	$(BIN)/pytest -m slow

@@ -91,7 +91,7 @@ def test_what_has_changed_since_is_read_again(monkeypatch, files, parsed, tmp_pa
         files[1].write_bytes(files[1].read_bytes())
     for file in (tmp_path / "store").glob("g-*/*.arrows") if change == "spool" else ():
         file.write_bytes(file.read_bytes()[:-20])
-    de.ingest(files, tmp_path / "store", missing=0.25 if change == "option" else None)
+    de.ingest(files, tmp_path / "store", missing=-99 if change == "option" else None)
     assert sorted(parsed) == ([600] if change == "file" else [500, 600, 700])
 
 
