@@ -13,8 +13,7 @@ import pandas as pd
 import scipy.sparse
 
 import dist_escape as de
-from benchmarks.common import data_path, medians, movielens_split, print_table, timed
-from benchmarks.factorization_peers import rmse
+from benchmarks.common import data_path, medians, movielens_split, print_table, rmse, timed
 
 FILES = (
     "ml-1m/ratings.csv.gz",

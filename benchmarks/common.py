@@ -1,4 +1,4 @@
-"""What the factorization benchmarks share: the data, interleaved timing, and tables."""
+"""What the factorization benchmarks share: the data, the scores, interleaved timing, and tables."""
 
 import os
 import platform
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 
 def data_path(name: str) -> Path:
@@ -29,6 +30,22 @@ def movielens_split() -> tuple[pd.DataFrame, pd.DataFrame]:
     frame = pd.read_csv(movielens_path())
     is_train = np.random.default_rng(0).random(len(frame)) < 0.9
     return frame[is_train].reset_index(drop=True), frame[~is_train].reset_index(drop=True)
+
+
+def rmse(predictions: np.ndarray, train: pd.DataFrame, test: pd.DataFrame) -> float:
+    ratings = train["rating"]
+    clipped = np.clip(np.nan_to_num(predictions, nan=ratings.mean()), ratings.min(), ratings.max())
+    return float(np.sqrt(np.mean((clipped - test["rating"].to_numpy()) ** 2)))
+
+
+def ndcg(scores: np.ndarray, seen: scipy.sparse.csr_matrix, relevant: scipy.sparse.csr_matrix) -> float:
+    """At 10, over the users who have a relevant item. All three have a row for each user. `scores` is overwritten."""
+    scores[seen.nonzero()] = -np.inf
+    top = np.argpartition(-scores, 10)[:, :10]
+    top = np.take_along_axis(top, np.argsort(-np.take_along_axis(scores, top, 1)), 1)
+    counts, discounts = relevant.getnnz(axis=1), 1 / np.log2(np.arange(2, 12))
+    gains = np.take_along_axis(relevant.toarray(), top, 1) @ discounts
+    return float(np.mean(gains[counts > 0] / discounts.cumsum()[counts[counts > 0].clip(max=10) - 1]))
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

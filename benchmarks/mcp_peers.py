@@ -7,11 +7,7 @@ core the clock is CPU time. On more, it is wall time, and each peer's gammas sha
 
 import argparse
 import multiprocessing
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -24,10 +20,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dist_escape as de
-from benchmarks.common import print_machine, print_table, timed
+from benchmarks.common import print_machine, print_table
 from benchmarks.mcp_problems import m1, objectives, standardized, stationarity_errors
-from dist_escape.core.loop import Loop
-from dist_escape.core.protocols import Run, resolve_searches
 
 TOL = 1e-7
 GAMMAS = np.geomspace(150, 1.000001, 8)
@@ -182,8 +176,7 @@ def compare(case: str, peers: list[str], cores: int) -> None:
         ]
 
     seconds = {name: statistics.median(runs) for name, runs in times.items()}
-    complete = [peer for peer in peers if sum(map(len, results[peer])) == 400]
-    yardstick = min(complete or peers, key=seconds.get)
+    yardstick = min(peers, key=seconds.get)
     clock = f"wall seconds on {cores} cores" if cores > 1 else "CPU seconds on one core"
     header = [
         "solver",
@@ -196,53 +189,14 @@ def compare(case: str, peers: list[str], cores: int) -> None:
     print_table(f"{case}, {n:,} x {d:,}: {clock}", header, map(row, contenders))
 
 
-def compile_time() -> None:
-    code = "import dist_escape as de; from benchmarks.mcp_problems import m1; de.mcp_surface(*m1(0))"
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        run = partial(subprocess.run, [sys.executable, "-c", code], env=environment, check=True)
-        rows = [[name, f"{timed(run)[0]:.1f}"] for name in ("first, compiling", "second, from the cache")]
-    print_table('A whole process that fits M1 with "auto"', ["run", "seconds"], rows)
-
-
-class IdleProblem:
-    """A problem and a search that do nothing."""
-
-    def objective(self, state: Any) -> float:
-        return 1.0
-
-    def sweep(self, state: Any) -> Any:
-        return state
-
-    def search(self, problem: Any, state: Any, rng: Any) -> None:
-        return None
-
-
-def shared_loop_time() -> None:
-    """The least that the Python loop of the other jobs would add to a surface, all of it under the GIL."""
-    loop, start = (
-        Loop(IdleProblem(), resolve_searches(IdleProblem(), {}), max_sweeps=10, tol=TOL, seed=0),
-        time.process_time(),
-    )
-    for _ in range(4000):
-        loop.finish(Run(0, IdleProblem().objective(0)))
-    print(
-        f"\nThe shared loop around an idle problem: {(time.process_time() - start) * 100:.1f} ms for 400 points"
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=[*CASES, "compile"], default=[*CASES, "compile"])
+    parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
-    parser.add_argument("--cores", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--cores", nargs="+", type=int, default=[1])
     arguments = parser.parse_args()
     print_machine()
     for case in arguments.cases:
-        if case == "compile":
-            compile_time()
-            shared_loop_time()
-            continue
         for cores in arguments.cores:
             # Loaded first, so that the limit reaches each peer's own libraries.
             for peer in arguments.peers:

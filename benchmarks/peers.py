@@ -1,4 +1,4 @@
-"""Every comparison with a peer, in one run. `make benchmark` installs the peers and starts this.
+"""Every race against a peer, in one run. `make benchmark` installs the peers and starts this.
 
 Spark needs Java 17 or later.
 """
@@ -11,11 +11,10 @@ BENCHMARKS = (
     "factorization_peers",
     "sweeps",
     "list_peers",
-    "bayesian",
-    "cluster",
-    "startup",
+    "bayesian speed",
+    "spark",
+    "minimize",
     "mcp_peers",
-    "mcp_selection",
     "family_peers",
 )
 # Where these are set, they hold the peers' BLAS back.
@@ -26,7 +25,8 @@ def main() -> None:
     environment = {name: value for name, value in os.environ.items() if name not in _UNSET}
     # A process each, so that one peer's idle threads cannot slow the next.
     statuses = [
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment) for name in BENCHMARKS
+        subprocess.run([sys.executable, "-m", *f"benchmarks.{name}".split()], env=environment)
+        for name in BENCHMARKS
     ]
     sys.exit(any(status.returncode for status in statuses))
 

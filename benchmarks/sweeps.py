@@ -1,10 +1,11 @@
-"""One sweep with biases on MovieLens 1M beside cmfrec's, and the kernel's rate beside sgemm's.
+"""One sweep with biases on MovieLens 1M beside cmfrec's and LensKit's, and the kernel's rate beside sgemm's.
 
 python -m benchmarks.sweeps
 
 A sweep's time is the difference between a longer and a shorter fit, so set-up counts for nobody.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,15 +13,15 @@ from threadpoolctl import threadpool_limits
 
 import dist_escape as de
 from benchmarks.common import medians, movielens_split, print_machine, print_table
-from benchmarks.factorization_peers import THREADS, cmfrec_model
+from benchmarks.factorization_peers import THREADS, cmfrec_model, lenskit_model
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.half_step import RowProblem, solve_rows
 
-RANKS = (10, 32, 64, 128)
+RANKS = (10, 32, 64)
 SGEMM_SIZE = 1500
 
 
-def sweep_times(ratings: de.Ratings, cmfrec: partial, rank: int) -> dict[str, float]:
+def sweep_times(ratings: de.Ratings, cmfrec: Callable, lenskit: Callable, rank: int) -> dict[str, float]:
     def ours(passes: int) -> None:
         de.MatrixFactorization(
             rank, 0.06, "count", escape=None, max_sweeps=passes, tol=0, solver="exact"
@@ -28,11 +29,12 @@ def sweep_times(ratings: de.Ratings, cmfrec: partial, rank: int) -> dict[str, fl
 
     fits = {
         "ours": (ours, 10),
+        "LensKit": (partial(lenskit, lam=0.06, rank=rank), max(2, 128 // rank)),
         "Cholesky": (partial(cmfrec, lam=0.06, use_cg=False, rank=rank), max(1, 128 // rank)),
         "CG": (partial(cmfrec, lam=0.06, use_cg=True, rank=rank), 10),
     }
     calls = {(name, n): partial(fit, n) for name, (fit, extra) in fits.items() for n in (1, 1 + extra)}
-    seconds = medians(calls, repeats=5 if rank <= 32 else 3)
+    seconds = medians(calls, repeats=5 if rank <= 32 else 2)
     return {name: (seconds[name, 1 + extra] - seconds[name, 1]) / extra for name, (_, extra) in fits.items()}
 
 
@@ -58,12 +60,13 @@ def kernel_rates(whole: de.Ratings, rank: int) -> tuple[float, float]:
 
 def main() -> None:
     train, _ = movielens_split()
-    ratings, whole, cmfrec = de.ingest(train), de.ingest(train, shards=1), partial(cmfrec_model(train))
-    rows = []
+    ratings, whole, cmfrec = de.ingest(train), de.ingest(train, shards=1), cmfrec_model(train)
+    lenskit, rows = lenskit_model(train), []
     for rank in RANKS:
-        times, (rate, sgemm) = sweep_times(ratings, cmfrec, rank), kernel_rates(whole, rank)
+        times, (rate, sgemm) = sweep_times(ratings, cmfrec, lenskit, rank), kernel_rates(whole, rank)
         peers = (
-            f"{1e3 * times[name]:.0f} ({times[name] / times['ours']:.1f}x)" for name in ("Cholesky", "CG")
+            f"{1e3 * times[name]:.0f} ({times[name] / times['ours']:.1f}x)"
+            for name in ("LensKit", "Cholesky", "CG")
         )
         rows.append(
             [rank, f"{1e3 * times['ours']:.1f}", *peers, f"{rate:.0f} of {sgemm:.0f} ({rate / sgemm:.0%})"]
@@ -72,6 +75,7 @@ def main() -> None:
     header = [
         "rank",
         "dist_escape",
+        "LensKit",
         "cmfrec, Cholesky",
         "cmfrec, CG",
         "kernel GFLOP/s of sgemm's, one thread",
