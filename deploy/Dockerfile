@@ -7,6 +7,8 @@ FROM ${BASE} AS build
 COPY pyproject.toml README.md LICENSE /src/
 COPY dist_escape /src/dist_escape
 RUN python -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir "/src[s3]"
+# Into the package's folder. The result serves every machine that has this kind of processor.
+RUN /opt/venv/bin/dist-escape compile
 
 FROM ${BASE}
 RUN apt-get update \
@@ -16,8 +18,8 @@ RUN apt-get update \
 COPY --from=build /opt/venv /opt/venv
 COPY deploy/jobs /opt/jobs
 ENV PATH=/opt/venv/bin:/opt/jobs:/usr/local/bin:/usr/bin:/bin
-# Nothing but /tmp and the data needs to be writable. Kernels compile there, for the processor at hand.
-ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba PYTHONUNBUFFERED=1
+# Nothing but /tmp and the data needs to be writable. Kernels for another processor are kept under HOME.
+ENV HOME=/tmp PYTHONUNBUFFERED=1
 # A number, because Kubernetes cannot tell from a name that the user is not root.
 USER 10001:10001
 WORKDIR /tmp

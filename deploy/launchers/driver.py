@@ -39,6 +39,11 @@ def quieten_dask() -> None:
         logging.getLogger("distributed").setLevel(logging.WARNING)
 
 
+def compile_kernels() -> None:
+    """Once, and not in every worker. If it fails, they compile for themselves."""
+    subprocess.run([sys.executable, "-m", "dist_escape", "compile"], stdout=sys.stderr)
+
+
 def run_driver(command: Sequence[str], scheduler_address: str, workers: int) -> int:
     """The exit status of `command`. A stop signal is passed on, and the cluster stays for the last checkpoint."""
     cluster = {"DASK_SCHEDULER_ADDRESS": scheduler_address, "DIST_ESCAPE_WAIT_FOR_WORKERS": str(workers)}

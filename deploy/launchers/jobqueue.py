@@ -15,7 +15,7 @@ from contextlib import suppress
 import dask
 from dask.utils import parse_timedelta
 from dask_jobqueue import SLURMCluster
-from driver import HTTP_ADDRESS, parse_with_command, quieten_dask, run_driver
+from driver import HTTP_ADDRESS, compile_kernels, parse_with_command, quieten_dask, run_driver
 
 
 def wait_for_jobs(cluster: SLURMCluster, needed: int, timeout: float) -> None:
@@ -53,6 +53,7 @@ def main() -> int:
     if not 1 <= needed <= arguments.jobs:
         parser.error("--jobs must be at least 1, and at least --min-jobs")
 
+    compile_kernels()
     # Until the command runs, SIGTERM must still cancel the jobs on its way out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     cluster = SLURMCluster(

@@ -11,7 +11,7 @@ import traceback
 import dask_mpi
 from distributed import Client, Scheduler
 from distributed.system import MEMORY_LIMIT
-from driver import HTTP_ADDRESS, STOP_SIGNALS, parse_with_command, quieten_dask, run_driver
+from driver import HTTP_ADDRESS, STOP_SIGNALS, compile_kernels, parse_with_command, quieten_dask, run_driver
 from mpi4py import MPI
 
 
@@ -33,6 +33,9 @@ def main() -> int:
     if workers < 1:
         parser.error("at least 3 ranks are needed: the scheduler, the command and a worker")
 
+    if MPI.COMM_WORLD.Get_rank() == 1:
+        compile_kernels()
+    MPI.COMM_WORLD.Barrier()
     # dask-mpi has no argument for the port, and two jobs on one node cannot both have the default.
     Scheduler.default_port = 0
     # mpirun signals every rank, but the last checkpoint needs the scheduler and the workers.

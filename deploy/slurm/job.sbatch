@@ -114,6 +114,8 @@ export DASK_LOGGING__DISTRIBUTED=${DASK_LOGGING__DISTRIBUTED:-warning}
 export DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=${DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT:-10m}
 
 say "starting $SLURM_NTASKS worker(s), after $restarts restart(s)"
+# Once, and not in every worker. If it fails, they compile for themselves.
+dist-escape compile >&2 || true
 use_tls
 start_scheduler
 start_workers

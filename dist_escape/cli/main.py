@@ -1,5 +1,7 @@
 """The entry point: finds the commands, sets up logging, and turns errors into one message."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -9,6 +11,7 @@ from typing import Any
 import click
 
 from dist_escape import __version__
+from dist_escape.core.progress import heartbeat
 from dist_escape.errors import InputError, TransientError
 
 _HOMES = {
@@ -24,6 +27,7 @@ _HOMES = {
     "regress": "regress",
     "info": "info",
     "report": "report",
+    "compile": "compiling",
 }
 
 
@@ -48,7 +52,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), heartbeat():
                 warnings.showwarning = _log_warning
                 return super().invoke(ctx)
         except click.UsageError as error:
@@ -76,7 +80,10 @@ class _StandardError(logging.Handler):
 @click.group("dist-escape", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def main() -> None:
-    """Matrix factorization and MC+ regression on Dask, with searches that escape poor minima."""
+    """Recommendations and sparse regressions, on this machine or on a Dask cluster."""
+    # Importing the libraries makes a million objects that stay. Scanning them, also at the exit, costs about a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     handler = _StandardError()
     # Batch logs are read later, so their lines carry the time.
     time = "" if sys.stderr.isatty() else "%(asctime)s "

@@ -8,12 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dist_escape.numerics.compile_notice import is_compiling
+
 logger = logging.getLogger("dist_escape")
 
 _SECONDS_BEFORE_BAR = 0.3
 _SECONDS_BETWEEN_LINES = 2.0
+_LONGEST_SILENCE = 3.5
 # Work inside other work, such as the fits of a cross-validation, stays silent.
 _outermost = threading.Lock()
+_bar_is_shown = threading.Event()
 
 
 class Progress:
@@ -58,11 +62,13 @@ class Progress:
             )
             self._bar.add_task(self._description, total=self._total, note=note)
             self._bar.start()
+            _bar_is_shown.set()
         self._bar.update(self._bar.task_ids[0], completed=self._done, note=note)
 
     def _close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+            _bar_is_shown.clear()
 
 
 @contextmanager
@@ -76,3 +82,31 @@ def progress(description: str, total: int | None = None) -> Iterator[Progress]:
         work._close()
         if visible:
             _outermost.release()
+
+
+@contextmanager
+def heartbeat() -> Iterator[None]:
+    """Log a line whenever a few seconds have passed without one. A bar has a running clock, and needs none."""
+    started = last_heard = time.monotonic()
+    finished = threading.Event()
+
+    def hear(_: logging.LogRecord | None) -> bool:
+        nonlocal last_heard
+        last_heard = time.monotonic()
+        return True
+
+    def beat() -> None:
+        while not finished.wait(_LONGEST_SILENCE / 10):
+            if _bar_is_shown.is_set():
+                hear(None)
+            elif (now := time.monotonic()) - last_heard > _LONGEST_SILENCE:
+                logger.info("still %s (%.0f s)", "compiling" if is_compiling() else "working", now - started)
+
+    logger.addFilter(hear)
+    (thread := threading.Thread(target=beat, name="dist-escape-heartbeat", daemon=True)).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+        logger.removeFilter(hear)

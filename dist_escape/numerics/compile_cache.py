@@ -86,13 +86,23 @@ class CompileCache(NullCache):
         if data.library.has_dynamic_globals:  # addresses that hold in this process only
             return
         payload = dumps(data._reduce())
-        for folder in _FOLDERS:
-            with suppress(OSError):
-                _write(folder / self._file_name(sig), xxhash.xxh3_128_digest(payload) + payload)
-                return
+        keep(self._file_name(sig), xxhash.xxh3_128_digest(payload) + payload)
 
     def _file_name(self, signature: tuple) -> str:
         return f"{self._kernel_name}-{xxhash.xxh3_64_hexdigest(repr(signature).encode())}"
+
+
+def keep(name: str, content: bytes = b"") -> bool:
+    """Write a file into the first folder that takes it, and tell whether one did."""
+    for folder in _FOLDERS:
+        with suppress(OSError):
+            _write(folder / name, content)
+            return True
+    return False
+
+
+def is_kept(name: str) -> bool:
+    return any(os.path.exists(folder / name) for folder in _FOLDERS)
 
 
 def _write(path: Path, content: bytes) -> None:

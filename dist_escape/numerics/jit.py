@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numba
-from llvmlite.binding import Linkage
+from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 from dist_escape.numerics.compile_cache import CompileCache
+from dist_escape.numerics.compile_notice import compiling
 
 
 class _WholeLibrary(JITCodeLibrary):
@@ -23,8 +24,8 @@ class _WholeLibrary(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if function.linkage == Linkage.linkonce_odr and not function.name.startswith("NRT_"):
-                function.linkage = Linkage.internal
+            if function.linkage == llvm.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
+                function.linkage = llvm.Linkage.internal
         super()._optimize_final_module()
 
 
@@ -42,6 +43,16 @@ class _InnerLibrary(JITCodeLibrary):
         self._ensure_finalized()
         return 0
 
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """Only enough to make it small, since it is copied into each of its callers."""
+        ll_module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_refprune_pass()
+        passes.run(ll_module, self._codegen._pass_builder())
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -55,7 +66,8 @@ class _WholeCompiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with compiling():
+            return super().compile_extra(function)
 
 
 class _InnerCompiler(_WholeCompiler):

@@ -128,7 +128,7 @@ def pair_draws(
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             own, other = first_row + row, columns[rating]
             pair = _pair(own, other) if by_user else _pair(other, own)
-            draws[rating] = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) * 2.0**-53
+            draws[rating] = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) / (1 << 53)
     return draws
 
 

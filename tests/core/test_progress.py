@@ -1,9 +1,11 @@
 import io
 import logging
 import sys
+import threading
 
 from dist_escape.core import progress as module
-from dist_escape.core.progress import progress
+from dist_escape.core.progress import heartbeat, progress
+from dist_escape.numerics.compile_notice import compiling
 
 
 class Terminal(io.StringIO):
@@ -31,3 +33,23 @@ def test_a_log_gets_plain_lines_from_the_outermost_work_only(monkeypatch, caplog
             inner.advance()
         outer.advance(1, "done")
     assert caplog.messages == ["folds 1/2 done"]
+
+
+def test_a_silence_is_broken_by_a_line_that_says_why(monkeypatch):
+    lines, heard = [], threading.Event()
+
+    class Listener(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith("still"):
+                lines.append(record.getMessage().split()[1])
+                heard.set()
+
+    monkeypatch.setattr(module, "_LONGEST_SILENCE", 0.05)
+    monkeypatch.setattr(module, "logger", logger := logging.Logger("test"))
+    logger.addHandler(Listener())
+    with heartbeat():
+        assert heard.wait(60)
+    heard.clear()
+    with compiling(), heartbeat():
+        assert heard.wait(60)
+    assert (lines[0], lines[-1]) == ("working", "compiling")

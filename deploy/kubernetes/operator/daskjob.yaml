@@ -74,6 +74,20 @@ spec:
             fsGroup: 10001
             fsGroupChangePolicy: OnRootMismatch
             seccompProfile: {type: RuntimeDefault}
+          # It ends at once where the image was built on this kind of processor.
+          initContainers:
+            - name: compile
+              image: dist-escape:0.2.0
+              args: [dist-escape, compile]
+              resources:
+                requests: {cpu: "1", memory: 2Gi}
+                limits: {cpu: "1", memory: 2Gi}
+              securityContext:
+                allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
+                capabilities: {drop: [ALL]}
+              volumeMounts:
+                - {name: tmp, mountPath: /tmp}
           containers:
             - name: worker
               image: dist-escape:0.2.0

@@ -27,7 +27,6 @@ class Prior(NamedTuple):
 class Solution(NamedTuple):
     factors: np.ndarray
     bias: np.ndarray
-    noise: np.ndarray  # empty, unless the rows are drawn
     rank: int
     losses: np.ndarray
     ill_conditioned: np.ndarray

@@ -100,11 +100,12 @@ def solve_rows(
     observed = problem.observations(opposite)
     block, flags = FactorBlock.zeros(shard.n_rows, rank, dtype), np.zeros((2, shard.n_rows), bool)
     moves, squares = _given(noise, 2, dtype), 0.0 if noise is None else np.einsum("ij,ij->i", noise, noise)
-    solution = Solution(block.padded, block.bias, moves, rank, np.empty(shard.n_rows), *flags)
+    solution = Solution(block.padded, block.bias, rank, np.empty(shard.n_rows), *flags)
     work, systems = empty_workspace(rank, dtype, problem.weights is not None), empty_systems(rank, dtype)
     pivoting = empty_pivoting(systems) if problem.nonnegative else None
+    tiniest_pivot = _PIVOT_FLOOR * float(np.finfo(dtype).eps)
     _solve_batches(
-        observed, prior, work, systems, pivoting, _PIVOT_FLOOR * float(np.finfo(dtype).eps), solution
+        observed, prior, work, systems, pivoting, tiniest_pivot, solution, None if noise is None else moves
     )
     if solution.ill_conditioned.any():
         solve_in_float64(
@@ -129,7 +130,9 @@ def _solve_batches(
     pivoting: Pivoting | None,
     tiniest_pivot: float,
     out: Solution,
+    noise: np.ndarray | None,
 ) -> None:
+    """What an argument of None leaves unused is not compiled."""
     mode, count = flush_denormals(), lanes(systems.entries)
     for first in range(0, len(out.bias), count):
         batch = min(count, len(out.bias) - first)
@@ -141,8 +144,8 @@ def _solve_batches(
         _judge(systems, tiniest_pivot, first, batch, out)
         substitute_back(systems)
         _write_solution(systems, first, batch, out)
-        if len(out.noise):
-            _shape_noise(systems, first, batch, out.noise)
+        if noise is not None:
+            _shape_noise(systems, first, batch, noise)
     restore_denormals(mode)
 
 
@@ -167,11 +170,13 @@ def _judge(systems: Systems, tiniest_pivot: float, first: int, batch: int, out: 
     for lane in range(batch):
         row, explained, shrank = first + lane, 0.0, False
         for k in range(systems.unknowns):
-            explained += np.float64(systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)]) ** 2
+            part = np.float64(systems.entries[np.uint64(at(systems, systems.unknowns, k) + lane)])
+            explained += part * part
             # An unknown that is held at zero gives 0 x infinity, which passes.
             place = np.uint64(k * lanes(systems.entries) + lane)
-            shrank |= systems.inverse_pivots[place] ** 2 * systems.diagonal[place] * tiniest_pivot >= 1
-        out.ill_conditioned[row] |= shrank or not np.isfinite(explained)
+            inverse = systems.inverse_pivots[place]
+            shrank |= inverse * inverse * systems.diagonal[place] * tiniest_pivot >= 1
+        out.ill_conditioned[row] |= shrank or not explained < np.inf
         out.cancelled[row] = explained > (1 - _CANCELLATION) * out.losses[row]
         out.losses[row] -= explained
 

@@ -9,6 +9,7 @@ from dist_escape.numerics.vectors import dot_rows, lanes, load, pointer_to, pref
 from dist_escape.ratings.shard import Shard
 
 _AHEAD = 16
+_HALF_RANGE = 3.0**0.5  # of uniform numbers with variance 1
 
 
 def predict_pairs(
@@ -113,14 +114,14 @@ def row_noise(seed: int, first_row: int, n_rows: int, width: int) -> np.ndarray:
         key = splitmix64(salt ^ np.uint64(first_row + row))
         for k in range(width):
             bits = np.int64(splitmix64(key + np.uint64(k)) >> np.uint64(11))
-            noise[row, k] = (bits * 2.0**-52 - 1) * np.sqrt(3.0)
+            noise[row, k] = (bits / (1 << 52) - 1) * _HALF_RANGE
     return noise
 
 
 def row_normals(seed: int, first_row: int, n_rows: int, width: int, dtype: np.dtype) -> np.ndarray:
     """Likewise standard normal numbers, by the method of Box and Muller."""
     half = (width + 1) // 2
-    uniform = row_noise(seed, first_row, n_rows, 2 * half) * (0.5 / np.sqrt(3.0)) + 0.5
+    uniform = row_noise(seed, first_row, n_rows, 2 * half) * (0.5 / _HALF_RANGE) + 0.5
     radii = np.sqrt(-2 * np.log(np.maximum(uniform[:, :half], 2.0**-53).astype(dtype)))
     angles = (2 * np.pi * uniform[:, half:]).astype(dtype)
     return np.hstack([radii * np.cos(angles), (radii * np.sin(angles))[:, : width - half]])

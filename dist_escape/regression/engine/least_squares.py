@@ -16,6 +16,7 @@ from dist_escape.regression.kernels.path import (
     THRIFTY,
     PathOutput,
     PathPlan,
+    compiled_for,
     solve_path,
 )
 from dist_escape.regression.kernels.searches.swap import screening_scores
@@ -91,9 +92,12 @@ class LeastSquaresSolver(Solver):
         output = PathOutput(solved, *np.zeros((3, count)))
         restart_point, neg_grad, required = np.zeros(d), self._xy.copy(), np.zeros(d, bool)
         gram, done, waiting, columns, values = self._gram(), 0, False, [], []
+        variant = compiled_for(plan.searches, self.settings.rho_min)
         while done < count:
             first, wanted = done, np.zeros(d, bool)
-            done, waiting = solve_path(gram, plan, first, waiting, restart_point, neg_grad, wanted, output)
+            done, waiting = solve_path(
+                gram, plan, first, waiting, restart_point, neg_grad, wanted, output, *variant
+            )
             self._cache.note_use(wanted)
             if done > first:
                 columns.append(solved.columns[: solved.stop[done - 1]].copy())

@@ -43,6 +43,11 @@ class PathOutput(NamedTuple):
     error: np.ndarray  # of stationarity
 
 
+def compiled_for(searches: int, rho_min: float | None) -> tuple[bool | None, bool | None]:
+    """The last two arguments of `solve_path`. The plain stages of a fit share its kernel, as they share `rho_min`."""
+    return bool(searches & SCALE_ALL) or None, rho_min is not None or None
+
+
 @kernel
 def solve_path(
     gram: Gram,
@@ -53,12 +58,15 @@ def solve_path(
     neg_grad: np.ndarray,
     wanted: np.ndarray,
     output: PathOutput,
+    with_scale_all: bool | None,
+    with_near: bool | None,
 ) -> tuple[int, bool]:
     """Solve points from `first` on, until all are done, the output is full, or rows of G are lacking.
 
     Returns the next point, and whether that one is begun and lacks some row marked in `wanted`.
     `restart_point` is the last beta from which the work can go on as if nothing had happened, so that the
-    result does not depend on what was cached.
+    result does not depend on what was cached. Where `with_scale_all` is None that search is not compiled, and
+    likewise `with_near` for the two that need the near variables.
     """
     beta, lams, filled = zeros(len(restart_point)), zeros(len(restart_point)), 0
     for p in range(first, len(plan.lambdas)):
@@ -98,11 +106,12 @@ def solve_path(
             gained = False
             for search in (SCALE_ALL, SCALE_SELECTED, SWAP):
                 if searches & search and not gained:
-                    if search == SCALE_ALL:
+                    had_rows = True
+                    if with_scale_all is not None and search == SCALE_ALL:
                         had_rows = scale_all(gram, point, least_gain)
-                    elif search == SCALE_SELECTED:
+                    if with_near is not None and search == SCALE_SELECTED:
                         had_rows = scale_selected(gram, point, least_gain)
-                    else:
+                    if with_near is not None and search == SWAP:
                         had_rows = swap(gram, point, least_gain)
                     if not had_rows:
                         return p, True

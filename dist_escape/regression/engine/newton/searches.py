@@ -13,7 +13,7 @@ from dist_escape.regression.engine.newton.descent import (
     Separation,
 )
 from dist_escape.regression.kernels.gram import Gram, SparseRows
-from dist_escape.regression.kernels.path import PathOutput, PathPlan, solve_path
+from dist_escape.regression.kernels.path import PathOutput, PathPlan, compiled_for, solve_path
 from dist_escape.regression.kernels.searches.swap import screening_scores
 from dist_escape.regression.kernels.vectors import largest
 
@@ -96,7 +96,6 @@ class ModelSearch:
             SparseRows(start, stop, np.empty(size, np.int32), np.empty(size)), *np.zeros((3, 1))
         )
         found = np.zeros(size)
-        solve_path(
-            gram._replace(xy=shrink * xy), plan, 0, False, found, np.zeros(size), np.zeros(size, bool), output
-        )
+        gram, variant = gram._replace(xy=shrink * xy), compiled_for(searches, self._rho_min)
+        solve_path(gram, plan, 0, False, found, np.zeros(size), np.zeros(size, bool), output, *variant)
         return found / shrink
