@@ -2,7 +2,7 @@
 
 python -m benchmarks.scale [CASE ...] [--folder DIR]
 
-The case "1B" needs 50 GB of disk.
+A case may be named several times, to see the noise. The case "1B" needs 50 GB of disk.
 """
 
 import argparse
@@ -148,7 +148,7 @@ def main() -> None:
     parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        folder, results = options.folder or Path(scratch), {}
+        folder, results = options.folder or Path(scratch), []
         if options.measure:
             logging.basicConfig(format="%(asctime)s %(message)s")
             logging.getLogger("dist_escape").setLevel(logging.INFO)
@@ -159,14 +159,14 @@ def main() -> None:
             if not (source := folder / CASES[name].source).exists():
                 de.synthetic_ratings(source, **SOURCES[source.name])
             command = [sys.executable, "-m", "benchmarks.scale", name, "--measure", "--folder", str(folder)]
-            results[name] = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+            results.append((name, json.loads(subprocess.check_output(command))))
     report(results)
 
 
-def report(results: dict[str, dict[str, Any]]) -> None:
+def report(results: list[tuple[str, dict[str, Any]]]) -> None:
     print_machine()
     times, memory = [], []
-    for name, r in results.items():
+    for name, r in results:
         case, shape = CASES[name], f"{r['n_users']:,} x {r['n_items']:,}"
         seconds = [
             f"{r[stage]:.1f}" if stage in r else "" for stage in ("ingest", "fit", "sweep", "recommend")

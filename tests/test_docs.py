@@ -13,10 +13,13 @@ from pathlib import Path
 import pytest
 
 import dist_escape as de
-from dist_escape.cli.main import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def examples(page, language):
@@ -37,9 +40,7 @@ def words_and_numbers(text):
     return " ".join(pieces[::2]).split(), [float(number) for number in pieces[1::2]]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=name_of)
 def test_python_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -54,9 +55,7 @@ def test_python_examples(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page, "console")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "console")], ids=name_of)
 def test_command_examples(page, tmp_path):
     commands = re.findall(r"^\$ (.*)", "".join(examples(page, "console")), re.MULTILINE)
     assert commands
@@ -66,16 +65,16 @@ def test_command_examples(page, tmp_path):
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_lists_every_public_name_and_command():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    listed = set(re.findall(r"`(\w+)[`( ]", reference))
-    assert {*de.__all__, *main.list_commands(None)} - listed == set()
+def test_the_reference_lists_every_public_name():
+    """`make docs` checks that their docstrings are complete."""
+    listed = re.findall(r":: dist_escape\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
+    assert sorted(listed) == de.__all__
 
 
 def test_the_files_that_the_manual_names_exist():

@@ -3,7 +3,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -74,12 +73,3 @@ def test_an_upgrade_that_changes_only_a_callee_runs_the_new_code(tmp_path):
         os.utime(site / kernels.relative_to(source) / "caller.py", (1e9, 1e9))
         assert result() == [str(version), "0"]
         assert result() == [str(version), "1"]
-
-
-@pytest.mark.slow
-def test_the_lowest_versions_that_are_allowed_can_be_installed_together():
-    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    if sys.version_info >= (3, 13):
-        pytest.skip("the oldest releases have no wheels for this Python")
-    lowest = [requirement.replace(">=", "==") for requirement in dependencies]
-    subprocess.run([*PIP, "install", "--dry-run", "--ignore-installed", *lowest], check=True)

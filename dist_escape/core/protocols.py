@@ -18,10 +18,20 @@ class Problem(Protocol):
     """An objective with its alternating optimization. A state is any object, and is never changed in place."""
 
     def objective(self, state: Any) -> float:
-        """The value to minimize; minus infinity says that it is unbounded."""
+        """The value to minimize; minus infinity says that it is unbounded.
+
+        Parameters
+        ----------
+        state : the start, or what a sweep or a search has returned.
+        """
 
     def sweep(self, state: Any) -> Any:
-        """The state after optimizing each block once."""
+        """The state after optimizing each block once.
+
+        Parameters
+        ----------
+        They are those of `Problem.objective`.
+        """
 
 
 @runtime_checkable
@@ -37,7 +47,14 @@ class Search(Protocol):
     """
 
     def search(self, problem: Any, state: Any, rng: np.random.Generator) -> Any:
-        """A proposed state, or None. The loop drops a proposal that would raise the objective."""
+        """A proposed state, or None. The loop drops a proposal that would raise the objective.
+
+        Parameters
+        ----------
+        problem : what is being minimized.
+        state : the current state, which must not be changed.
+        rng : the NumPy generator for any random numbers, so that seeds and checkpoints keep working.
+        """
 
 
 Escape = str | Search | Sequence["str | Search"] | None
@@ -45,12 +62,22 @@ Escape = str | Search | Sequence["str | Search"] | None
 
 @dataclass(frozen=True)
 class Step:
-    """One entry of a history, and the event that callbacks receive."""
+    """One entry of a history, and the event that callbacks receive.
 
-    sweep: int  # sweeps finished so far
-    search: str  # "ao" for a plain sweep
-    objective: float  # after the step
-    seconds: float  # since the start
+    Attributes
+    ----------
+    sweep : how many sweeps have been finished.
+    search : what took the step; "ao" for a plain sweep.
+    objective : its value after the step.
+    seconds : since the start of the fit.
+    accepted : False if the step found no better point.
+    validation_rmse, validation_mae, validation_ndcg : the scores on the validation data, or None.
+    """
+
+    sweep: int
+    search: str
+    objective: float
+    seconds: float
     accepted: bool
     # An observer fills these in.
     validation_rmse: float | None = None

@@ -22,7 +22,10 @@ _FRAME_BYTES_PER_RATING = 60
 class Ratings:
     """Ratings sharded by user and by item. Get one from `ingest` or `open_ratings`; it never changes.
 
-    It lists only users and items that have a rating, each in increasing order of id.
+    Attributes
+    ----------
+    n_users, n_items, n_ratings : the counts. Only users and items that have a rating are listed.
+    user_ids, item_ids : (n_users,) and (n_items,), in increasing order.
     """
 
     def __init__(self, sharded: ShardedRatings) -> None:
@@ -104,7 +107,12 @@ class Ratings:
         return Ratings(train), Ratings(test)
 
     def dense_subset(self, min_per_user: int = 55, min_per_item: int = 24) -> "Ratings":
-        """The largest subset in which every user and every item has at least so many ratings."""
+        """The largest subset in which every user and every item has at least so many ratings.
+
+        Parameters
+        ----------
+        min_per_user, min_per_item : the fewest ratings that a user, or an item, may have in the subset.
+        """
         least = check_integer("min_per_user", min_per_user), check_integer("min_per_item", min_per_item)
         check_worker_versions()
         rule = dense_core(self._sharded.sides, (max(least[0], 1), max(least[1], 1)))
@@ -114,7 +122,14 @@ class Ratings:
     def save(
         self, store: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> "Ratings":
-        """Write these ratings as a store of their own, and return that store."""
+        """Write these ratings as a store of their own, and return that store.
+
+        Parameters
+        ----------
+        store : a path or URL.
+
+        The others are those of `MatrixFactorization.save`.
+        """
         check_worker_versions()
         location = Location.of(store, storage_options)
         with staged(location, format_.KIND, format_.VERSION, overwrite=overwrite) as stage:
@@ -129,7 +144,13 @@ class Ratings:
 
 
 def open_ratings(store: PathLike, *, storage_options: dict[str, Any] | None = None) -> Ratings:
-    """Open a store that `ingest` wrote. Shards are read, and verified, when they are used."""
+    """Open a store that `ingest` wrote. Shards are read, and verified, when they are used.
+
+    Parameters
+    ----------
+    store : its path or URL.
+    storage_options : for fsspec.
+    """
     return Ratings(format_.read_store(open_archive(Location.of(store, storage_options))))
 
 

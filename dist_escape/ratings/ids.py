@@ -29,6 +29,7 @@ _TEXT = pa.large_string()
 _ZERO_FRACTION = r"(^-?\d+|:\d\d)\.0+($|Z$|[-+]\d{4}$)"
 _TRAILING_ZEROS = r"((?:^-?\d+|:\d\d)\.\d*[1-9])0+($|Z$|[-+]\d{4}$)"
 _FRACTION = r"^-?\d+\.(\d+)$|:\d\d\.(\d+)(?:Z|[-+]\d{4})?$"
+_AT_ONCE = 2**20  # ids, since looking one up takes several temporary numbers
 _FEW = 8
 _located: "weakref.WeakKeyDictionary[IdTable, MutableMapping[IdTable, np.ndarray]]" = (
     weakref.WeakKeyDictionary()
@@ -124,6 +125,11 @@ class IdTable:
 
     def locate(self, other: "IdTable") -> np.ndarray:
         """`find` for all ids of another table. As both are sorted, text needs no hashing."""
+        if not (self.is_text or other.is_text):
+            indices = np.empty(len(other), np.int64)
+            for first in range(0, len(other), _AT_ONCE):
+                indices[first : first + _AT_ONCE] = self.find(other.values[first : first + _AT_ONCE])
+            return indices
         if not (self.is_text and other.is_text and self._unpadded is other._unpadded is None):
             return self.find(other.values)
         own, others = merge_text(*self._text(), *other._text())

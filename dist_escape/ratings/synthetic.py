@@ -38,10 +38,21 @@ def synthetic_ratings(
     random_state: Seed = 0,
     storage_options: dict[str, Any] | None = None,
 ) -> None:
-    """Write a new folder of Parquet files with exactly `n_ratings` distinct pairs, one task a file.
+    """Write a new folder of Parquet files with made-up ratings of 1 to 5 stars, one task a file.
 
-    Ratings are 1 to 5 stars: biases, a product of planted factors of `rank`, and `noise`, rounded.
-    A share `blockbuster` of all users has rated item 0. Every file holds users from all over the range.
+    A rating is the rounded sum of two biases, a product of planted factors, and noise.
+
+    Parameters
+    ----------
+    path : the folder's path or URL.
+    n_ratings : the exact number of distinct pairs.
+    n_users, n_items : the ranges of the ids. Their activity follows a power law, so some may get no rating.
+    rank : of the planted factors.
+    noise : its standard deviation.
+    text_ids : write the ids as text.
+    blockbuster : the share of all users who have rated item 0.
+    random_state : the seed.
+    storage_options : for fsspec.
     """
     plan = _Population(
         check_integer("n_ratings", n_ratings, 1),

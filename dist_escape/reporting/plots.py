@@ -18,7 +18,13 @@ _USUAL_GAMMA = 3.0
 
 
 def plot_history(model: FactorModel, ax: "Axes | None" = None) -> Axes:
-    """A factorization's objective and validation error by step, marked by the search that ran."""
+    """A factorization's objective and validation error by step, marked by the search that ran.
+
+    Parameters
+    ----------
+    model : a fitted model.
+    ax : the matplotlib axes to draw on. By default, those of a new figure. They are returned.
+    """
     if not (isinstance(model, FactorModel) and _is_fitted(model)):
         raise _unsuitable("plot_history", "a fitted MatrixFactorization or MatrixFactorizationCV", model)
     return factorization_plots.draw_history(model.history_, ax)
@@ -28,6 +34,10 @@ def plot_cv(model: CrossValidated | AtTheBestPoint, ax: "Axes | None" = None) ->
     """The error against lambda, for each rank or gamma, with the choice and one standard error around it.
 
     For an MC+ estimator that chose by BIC, it is that criterion.
+
+    Parameters
+    ----------
+    They are those of `plot_history`.
     """
     if isinstance(model, CrossValidated) and _is_fitted(model):
         return factorization_plots.draw_cv(model, ax)
@@ -39,9 +49,13 @@ def plot_cv(model: CrossValidated | AtTheBestPoint, ax: "Axes | None" = None) ->
 
 
 def plot_paths(model: MCPModel | MCPSurface, gamma: float | None = None, ax: "Axes | None" = None) -> Axes:
-    """Standardized MC+ coefficients against lambda, at the grid's nearest value to `gamma`.
+    """Standardized MC+ coefficients against lambda.
 
-    The default is an estimator's own gamma, and 3 for a surface.
+    Parameters
+    ----------
+    gamma : the grid's nearest value is shown. The default is an estimator's own gamma, and 3 for a surface.
+
+    The others are those of `plot_history`.
     """
     surface, point = _surface_of(model, "plot_paths")
     if gamma is None:
@@ -54,7 +68,12 @@ def plot_paths(model: MCPModel | MCPSurface, gamma: float | None = None, ax: "Ax
 
 
 def plot_gain(model: MCPModel | MCPSurface, ax: "Axes | None" = None) -> Axes:
-    """A map over lambda and gamma of how far the searches took the objective below plain descent."""
+    """A map over lambda and gamma of how far the searches took the objective below plain descent.
+
+    Parameters
+    ----------
+    They are those of `plot_history`.
+    """
     surface, point = _surface_of(model, "plot_gain")
     if surface.escape is None or not surface.surfaces:
         raise InputError('This surface has no searches to compare with. Use one fitted with escape="auto".')

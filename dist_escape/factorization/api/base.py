@@ -149,11 +149,18 @@ class FactorModel(RedactingEstimator):
         item: str | int | None = None,
         **read_options: Any,
     ) -> np.ndarray:
-        """A prediction for each row of a frame with user and item, or of an (n, 2) array.
+        """A prediction for each pair, of shape (n,).
 
-        Ratings are clipped to the training range, and a pair with an unseen user or item gets the mean plus
-        whichever bias is known. A model of events gives such a pair 0. Columns may have the names that they had
-        in the fit. `user`, `item` and `read_options` are those of `ingest`.
+        Ratings are clipped to the training range, and a pair with an unseen user or item gets the mean plus whichever
+        bias
+        is known. A model of events gives such a pair 0.
+
+        Parameters
+        ----------
+        pairs : an (n, 2) array, or a frame or file with a user and an item column. The columns may have the names
+            that they had in the fit.
+
+        The others are those of `ingest`.
         """
         reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
         return self._fitted.predict_ids(*reader.pairs(pairs))
@@ -198,7 +205,14 @@ class FactorModel(RedactingEstimator):
         overwrite: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded."""
+        """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded.
+
+        Parameters
+        ----------
+        path : a path or URL that ends in .parquet, .csv, .tsv or .csv.gz.
+
+        The others are those of `MatrixFactorization.recommend` and `MatrixFactorization.save`.
+        """
         frames = self._recommendations(users, n, exclude, items, exclude_items)
         options = storage_options or self.storage_options
         write_table(frames, path, overwrite=overwrite, storage_options=options)
@@ -212,11 +226,20 @@ class FactorModel(RedactingEstimator):
         *,
         baseline: bool | None = None,
     ) -> dict[str, float]:
-        """How well the lists of `n` items find the `test` ratings. Those from `threshold` up are relevant.
+        """How well each user's list finds their test items.
 
-        Returns "precision", "recall" and "ndcg", as means over "n_users" users. With `baseline` it adds "coverage",
-        the share of the items that is in any of their lists, and all four for the most popular items, as
-        "popular_ndcg" and so on. That is the default for a model of events.
+        Parameters
+        ----------
+        test : the held-out ratings or events, in any form that `fit` takes.
+        threshold : only test ratings from this value up are relevant. By default all are.
+        baseline : add "coverage", the share of the items that is in any list, and all four scores for the most
+            popular items, as "popular_ndcg" and so on. That is the default for a model of events.
+
+        The others are those of `MatrixFactorization.recommend`.
+
+        Returns
+        -------
+        A dict with "precision", "recall" and "ndcg", as means over "n_users" users.
         """
         threshold = None if threshold is None else check_number("threshold", threshold)
         reader, n = self._reader(), check_integer("n", n, 1)
@@ -226,10 +249,18 @@ class FactorModel(RedactingEstimator):
         return {name: value for name, value in scorer.scores(self._fitted).items() if name != "coverage"}
 
     def similar_items(self, items: IdsLike, n: int = 10, *, min_ratings: int | None = None) -> pd.DataFrame:
-        """The `n` nearest others to each item by the cosine of their factors: item, similar_item, score, rank.
+        """The nearest others to each item, by the cosine of their factors.
 
-        Only items with `min_ratings` training ratings are listed. The default is 10, or less where under a quarter
-        of the items have so many.
+        Parameters
+        ----------
+        items : one id or several.
+        n : how many for each.
+        min_ratings : only items with so many training ratings are listed. The default is 10, or less where under a
+            quarter of the items have so many.
+
+        Returns
+        -------
+        A frame with the columns item, similar_item, score and rank (from 1).
         """
         least = None if min_ratings is None else check_integer("min_ratings", min_ratings)
         return similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1), least)
@@ -238,6 +269,10 @@ class FactorModel(RedactingEstimator):
         """A new model that also knows the users of these ratings. Items stay as they are.
 
         A user whom the model knows is solved anew from these ratings alone, with a warning.
+
+        Parameters
+        ----------
+        They are those of `MatrixFactorization.fit`.
         """
         is_small = is_few_rows(X) and all(side.is_at_hand for side in self._fitted.sides)
         with in_this_thread() if is_small else nullcontext():
@@ -248,7 +283,14 @@ class FactorModel(RedactingEstimator):
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
-        """Write the model as zarr, for `dist_escape.load`. An old one stays whole until the new one is."""
+        """Write the model as zarr, for `dist_escape.load`. An old one stays whole until the new one is.
+
+        Parameters
+        ----------
+        path : a path or URL.
+        overwrite : replace what is there.
+        storage_options : for fsspec.
+        """
         location = Location.of(path, storage_options or self.storage_options)
         more = {"parameters": stored_parameters(self.get_params(deep=False)), "selection": self._selection()}
         save_model(location, self._FORMAT, self._outcome, more, overwrite)

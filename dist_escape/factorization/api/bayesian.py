@@ -61,12 +61,13 @@ class BayesianFactorization(RatingModel):
 
     Attributes
     ----------
-    user_ids_, item_ids_ : in increasing order, with those that have only features.
-    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank).
-    user_biases_, item_biases_, mean_ : the other terms of a prediction.
+    user_ids_, item_ids_ : (n_users,) and (n_items,), in increasing order, with the ids that have only features.
     noise_std_ : the spread of a rating around its true value.
-    objective_, history_ : the objective is the squared error of one draw on the training ratings. It rises and
-        falls, and levels off once the chain has settled.
+    objective_ : the squared error of the last draw on the training ratings. In `history_` it rises and falls, and
+        levels off once the chain has settled.
+    lam_ : not available, as this model has no penalty.
+
+    The others are those of `MatrixFactorization`.
     """
 
     _TITLE, _FORMAT = "Bayesian factorization", BAYESIAN
@@ -108,12 +109,16 @@ class BayesianFactorization(RatingModel):
         validation: "RatingsLike | None" = None,
         callback: Callable[[Step], Any] | None = None,
     ) -> Self:
-        """Fit `Ratings`, a store, anything that `ingest` takes, or (user, item) pairs with `y`.
+        """Fit the model, and return it.
 
-        Features are a frame indexed by id, or a file whose first column is the id. They may hold numbers, dates,
-        categories, lists such as "Action|Comedy", and missing cells. An id with features and no ratings becomes
-        part of the model. `validation` adds the error of the average so far to each step of the history.
-        `callback(step)` is called after each sweep, and stops the fit by returning True.
+        Parameters
+        ----------
+        user_features, item_features : a frame indexed by id, or a file whose first column is the id. It may hold
+            numbers, dates, categories, lists such as "Action|Comedy", and missing cells. An id with features and no
+            ratings becomes part of the model.
+        validation : other ratings. The error of the average so far on them is added to each step of the history.
+
+        The others are those of `MatrixFactorization.fit`.
         """
         settings, ratings = self._settings(), self._training_ratings(X, y)
         tables = self._tables((user_features, item_features), ratings.ids, ratings.columns)
@@ -135,10 +140,15 @@ class BayesianFactorization(RatingModel):
         item: str | int | None = None,
         **read_options: Any,
     ) -> Any:
-        """Ratings for a frame with user and item, or an (n, 2) array, clipped to the training range.
+        """A rating for each pair, of shape (n,), clipped to the training range.
 
-        With `return_std`, the result is (mean, std), where std is that of a new rating, noise included. An unseen
-        user or item counts as a typical one. `user`, `item` and `read_options` are those of `ingest`.
+        An unseen user or item counts as a typical one.
+
+        Parameters
+        ----------
+        return_std : return (mean, std), where std is the standard deviation of a new rating, with its noise.
+
+        The others are those of `MatrixFactorization.predict`.
         """
         ids = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)}).pairs(pairs)
         means = self._fitted.predict_ids(*ids)
@@ -152,10 +162,17 @@ class BayesianFactorization(RatingModel):
         user_features: FeaturesLike = None,
         item_features: FeaturesLike = None,
     ) -> Self:
-        """A new model that also knows the users of the ratings `X`, and the users and items of these features.
+        """A new model that also knows the users of these ratings, and the users and items of these features.
 
-        Features need the columns that they had in the fit. A known item stays as it is. A known user who is in `X`
-        is solved anew from these ratings and features alone, with a warning.
+        A known item stays as it is. A known user who is in `X` is solved anew from these ratings and features alone,
+        with a
+        warning.
+
+        Parameters
+        ----------
+        user_features, item_features : as in `fit`, with the columns that they had there.
+
+        The others are those of `MatrixFactorization.fit`.
         """
         fitted = self._fitted
         tables = self._tables((user_features, item_features), fitted.ids, self._outcome.training["columns"])

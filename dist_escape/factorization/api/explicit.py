@@ -34,10 +34,17 @@ class RatingModel(RegressorMixin, FactorModel):
     def evaluate(
         self, test: RatingsLike, y: ArrayLike | None = None, *, baseline: bool = False
     ) -> dict[str, float]:
-        """The error on other ratings, given in any form that `fit` takes.
+        """The error on other ratings.
 
-        Returns "rmse" and "mae" over "n" ratings, of which "n_unseen" have a user or an item that the model does
-        not know. `baseline` adds "biases_only_rmse" and "biases_only_mae", of a model fitted without factors.
+        Parameters
+        ----------
+        test, y : the ratings, in any form that `fit` takes as X and y.
+        baseline : add "biases_only_rmse" and "biases_only_mae", the errors of a model without factors.
+
+        Returns
+        -------
+        A dict with "rmse" and "mae" over "n" ratings, of which "n_unseen" have a user or an item that the
+        model does not know.
         """
         scorer = ErrorScorer(self._reader().ratings(test, y), self._fitted.ids)
         return (scorer.beside_baseline if baseline else scorer.scores)(self._fitted)
@@ -64,6 +71,10 @@ class PenalizedRatingModel(RatingModel):
         """At most how far the objective on the training `ratings` is above its global minimum.
 
         The bound covers models of every rank, so it is small only when the rank does not limit the fit.
+
+        Parameters
+        ----------
+        ratings : those that the model was fitted to.
         """
         fitted, training = self._fitted, self._reader().ratings(ratings)
         pairs = list(zip(fitted.sides, training.sides, strict=True))
@@ -120,6 +131,19 @@ class MatrixFactorization(PenalizedRatingModel):
     dtype : "float32" or "float64", of the factors.
     checkpoint_every : sweeps between checkpoints.
     storage_options : for fsspec. They are never saved, pickled or printed.
+
+    Attributes
+    ----------
+    user_ids_, item_ids_ : (n_users,) and (n_items,), the ids in increasing order. Factors and biases have this order.
+    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). On a cluster, a side of over 200 MB is a Dask
+        array.
+    user_biases_, item_biases_ : (n_users,) and (n_items,).
+    mean_ : the mean rating, or 0 without biases.
+    lam_, rank_ : the values that were used.
+    objective_ : the value that the fit reached.
+    n_sweeps_ : how many sweeps it took.
+    stop_reason_ : "converged", "max_sweeps", "early_stopping" or "callback".
+    history_ : a frame with a row for each step, and the fields of `Step` as its columns.
     """
 
     def __init__(
@@ -170,11 +194,16 @@ class MatrixFactorization(PenalizedRatingModel):
         validation: "RatingsLike | None" = None,
         callback: Callable[[Step], Any] | None = None,
     ) -> Self:
-        """Fit `Ratings`, a store, anything that `ingest` takes, or (user, item) pairs with `y`.
+        """Fit the model, and return it.
 
-        `init` is (P, Q), with rows in the order of the ratings' user_ids and item_ids, or an earlier model,
-        whose users and items may differ. `validation` adds its error to each step of the history.
-        `callback(step)` is called after each step, and stops the fit by returning True.
+        Parameters
+        ----------
+        X : `Ratings`, a store or anything that `ingest` takes; or, with `y`, (n, 2) pairs of user and item.
+        y : (n,) ratings of those pairs.
+        init : an earlier model, whose users and items may differ; or (P, Q), of the shapes (n_users, rank) and
+            (n_items, rank), with rows in the order of the ratings' ids.
+        validation : other ratings, whose error is added to each step of the history.
+        callback : called with the `Step` after each step. It stops the fit by returning True.
         """
         settings = self._settings()
         start = checked_init(init, settings.rank)
@@ -201,6 +230,8 @@ class MatrixFactorizationCV(CrossValidated, PenalizedRatingModel):
     lam_, rank_ : the choice.
     best_score_ : its mean error over the folds.
     cv_results_ : a row for each rank, lam and fold, with its rmse, mae and sweeps.
+
+    The others are those of `MatrixFactorization`.
     """
 
     _SINGLE = MatrixFactorization

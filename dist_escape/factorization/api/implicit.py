@@ -35,7 +35,13 @@ class EventModel(FactorModel):
         return self._fitted.model.unobserved_weight
 
     def evaluate(self, test: RatingsLike, exclude: "RatingsLike | None" = None) -> dict[str, float]:
-        """`evaluate_ranking` for lists of 10. Give the training events as `exclude`, or they will fill the lists."""
+        """`evaluate_ranking` for lists of 10.
+
+        Parameters
+        ----------
+        test : the held-out events.
+        exclude : the training events, which would otherwise fill the lists.
+        """
         return self.evaluate_ranking(test, _LIST_LENGTH, exclude)
 
     def _recipe(self, given: dict[str, Any]) -> ImplicitRecipe:
@@ -102,10 +108,10 @@ class ImplicitFactorization(EventModel):
 
     Attributes
     ----------
-    lam_, unobserved_weight_ : the values that were used.
-    user_ids_, item_ids_ : the ids, in increasing order.
-    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank).
-    objective_, n_sweeps_, stop_reason_, history_ : of the fit.
+    unobserved_weight_ : the value that was used.
+    user_biases_, item_biases_, mean_ : zeros, as this model has no biases.
+
+    The others are those of `MatrixFactorization`.
     """
 
     def __init__(
@@ -158,11 +164,15 @@ class ImplicitFactorization(EventModel):
         validation: "RatingsLike | None" = None,
         callback: Callable[[Step], Any] | None = None,
     ) -> Self:
-        """Fit `Ratings`, a store, or anything that `ingest` takes, with or without a column of strengths.
+        """Fit the model, and return it.
 
-        `y` gives the strengths of (user, item) pairs. `init` is (P, Q) or an earlier model, whose users and items may
-        differ. `validation` adds its NDCG at 10 to each step of the history. `callback(step)` is called after each
-        step, and stops the fit by returning True.
+        Parameters
+        ----------
+        X : `Ratings`, a store or anything that `ingest` takes, with or without a column of strengths.
+        y : (n,) strengths, if `X` is (n, 2) pairs of user and item.
+        validation : other events, whose NDCG at 10 is added to each step of the history.
+
+        The others are those of `MatrixFactorization.fit`.
         """
         settings = self._settings()
         start = checked_init(init, settings.rank)
@@ -189,6 +199,8 @@ class ImplicitFactorizationCV(CrossValidated, EventModel):
     rank_, lam_, unobserved_weight_ : the choice.
     best_score_ : its mean score over the folds.
     cv_results_ : a row for each rank, unobserved_weight, lam and fold, with its ndcg, recall, precision and sweeps.
+
+    The others are those of `ImplicitFactorization`.
     """
 
     _SINGLE = ImplicitFactorization

@@ -45,7 +45,12 @@ class CrossValidated(FactorModel):
         return {"lam": (0.5, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0)}
 
     def fit(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
-        """Choose the parameters, and then fit all of `X` with them. It may be anything that `ingest` takes."""
+        """Choose the parameters, fit all of the data with them, and return the model.
+
+        Parameters
+        ----------
+        They are those of `MatrixFactorization.fit`.
+        """
         (settings, given), ratings = self._plan(), self._training_ratings(X, y)
         grid, results = dict(given), pd.DataFrame()
         if automatic := [name for name in self._around_automatic if not given[name]]:

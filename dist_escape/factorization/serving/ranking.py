@@ -196,13 +196,14 @@ def recommendations(
         ListTasks(fitted, ranker),
     )
     with progress("ranking users", len(users)) as bar:
-        # In waves, so that the driver holds only a few batches of results at a time.
+        # The workers hold one wave of results at a time, and the driver one batch.
         for wave in (batches[first : first + at_once] for first in range(0, len(batches), at_once)):
             rows = [user_side.ids.rows_of(users, batch) for batch in wave]
             left_out = [histories.in_a_task(batch) if histories else None for batch in wave]
-            for batch, (lists,) in zip(wave, evaluate(list(map(tasks.of, rows, left_out))), strict=True):
-                yield listing(("user", users), batch.start, ("item", items), lists)
-                bar.advance(len(lists.columns))
+            evaluate(keep=(ranked := list(map(tasks.of, rows, left_out))))
+            for batch in wave:
+                yield listing(("user", users), batch.start, ("item", items), ranked.pop(0).result())
+                bar.advance(batch.stop - batch.start)
 
 
 def allowed_items(known: IdTable, candidates: IdTable | None, blocked: IdTable | None) -> np.ndarray | None:

@@ -21,22 +21,42 @@ class ClassificationModel(ClassifierMixin, MCPModel):
     _IS_CLASSIFIER, family = True, "binomial"
 
     def decision_function(self, X: TableLike, offset: VectorLike = None) -> Any:
-        """The log odds of `classes_[1]`, one a row. For Dask and zarr input, all predictions are Dask arrays."""
+        """The log odds of `classes_[1]`, one a row. For Dask and zarr input, all predictions are Dask arrays.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.predict`.
+        """
         return self._linear(self._rows(X), offset)
 
     def predict_proba(self, X: TableLike, offset: VectorLike = None) -> Any:
-        """(n, 2): the probability of each of `classes_`."""
+        """(n, 2): the probability of each of `classes_`.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.predict`.
+        """
         return expit(self.decision_function(X, offset)[:, None] * np.array([-1.0, 1.0]))
 
     def predict(self, X: TableLike, offset: VectorLike = None) -> Any:
-        """The more likely class of each row."""
+        """The more likely class of each row.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.predict`.
+        """
         places = (self.decision_function(X, offset) > 0).astype(int)
         if isinstance(places, dask.array.Array):
             return places.map_blocks(self.classes_.take, meta=self.classes_[:0])
         return self.classes_[places]
 
     def score(self, X: TableLike, y: VectorLike, sample_weight: VectorLike = None) -> float:
-        """The share of the rows that are classified correctly. See also `evaluate`."""
+        """The share of the rows that are classified correctly. See also `evaluate`.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.evaluate`.
+        """
         return self.evaluate(X, y, sample_weight)["accuracy"]
 
     def __sklearn_tags__(self) -> Any:
@@ -46,16 +66,21 @@ class ClassificationModel(ClassifierMixin, MCPModel):
 
 
 class MCPClassifier(ClassificationModel, AtOnePoint):
-    """A sparse logistic regression at one `lam` and `gamma`. The parameters are those of `MCPRegressor`.
+    """A sparse logistic regression at one `lam` and `gamma`.
 
     If the classes can be told apart perfectly, there is no minimum. The model is then that with a ridge of 0.001,
     and a `ConvergenceWarning` says so.
+
+    Parameters
+    ----------
+    They are those of `MCPRegressor`.
 
     Attributes
     ----------
     classes_ : The two labels, in increasing order.
     coef_, intercept_ : (d,) and a number: the log odds of `classes_[1]`, on the scale of the data.
-    objective_, source_, surface_, index_ : As in `MCPRegressor`.
+    objective_, source_ : The objective in standardized units, and what found it.
+    surface_, index_ : The `MCPSurface` that led to the point, and the point's place in it.
     """
 
     _KIND = "mcp-classifier"
@@ -93,8 +118,19 @@ class MCPClassifier(ClassificationModel, AtOnePoint):
 class MCPClassifierCV(ClassificationModel, AtTheBestPoint):
     """A sparse logistic regression at the best point of a surface.
 
-    The parameters and attributes are those of `MCPRegressorCV`, with `classes_` as in `MCPClassifier`. A number of
-    folds deals each class evenly. `scoring` is "deviance" or "auc". A point without a minimum is never chosen.
+    A number of folds deals each class evenly. A point without a minimum is never chosen.
+
+    Parameters
+    ----------
+    scoring : The error is the mean "deviance", or 1 less the "auc".
+
+    The others are those of `MCPRegressorCV`.
+
+    Attributes
+    ----------
+    classes_ : The two labels, in increasing order.
+
+    The others are those of `MCPRegressorCV`.
     """
 
     _KIND = "mcp-classifier-cv"

@@ -100,8 +100,16 @@ class MCPModel(RedactingEstimator):
         offset: VectorLike = None,
         strata: VectorLike = None,
     ) -> dict[str, float]:
-        """Scores on these rows. Without `y`, it is the column of X that had this role in the fit.
+        """Scores on these rows.
 
+        Parameters
+        ----------
+        y : the outcomes. By default they are the column of X that had this role in the fit.
+
+        The others are those of `mcp_surface`.
+
+        Returns
+        -------
         Least squares gives "rmse", "mae" and "r2". "poisson" gives the first two, the mean "deviance" and "d2", the
         share of the deviance that is explained. "binomial" gives those two, "auc" and "accuracy", and "cox" gives
         "concordance". "n" counts the rows that have an outcome.
@@ -123,7 +131,12 @@ class MCPModel(RedactingEstimator):
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
-        """Write a zarr archive, which `dist_escape.load` reads. It holds the whole surface."""
+        """Write a zarr archive, which `dist_escape.load` reads. It holds the whole surface.
+
+        Parameters
+        ----------
+        They are those of `MatrixFactorization.save`.
+        """
         check_is_fitted(self)
         metadata = {"parameters": as_json(self._saved_parameters()), "point": self.index_}
         metadata["checks_names"] = hasattr(self, "feature_names_in_")
@@ -231,7 +244,12 @@ class AtOnePoint(MCPModel):
         offset: VectorLike = None,
         strata: VectorLike = None,
     ) -> Self:
-        """The arguments are those of `mcp_surface`."""
+        """Fit the model, and return it.
+
+        Parameters
+        ----------
+        They are those of `mcp_surface`.
+        """
         options = self._options()
         grid = grid_down_to(
             self.lam, self.gamma, options.penalty, by_way_of_larger_gammas=self.escape == "auto"

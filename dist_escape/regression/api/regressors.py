@@ -22,16 +22,24 @@ from dist_escape.storage.location import PathLike
 
 class RegressionModel(RegressorMixin, MCPModel):
     def predict(self, X: TableLike, offset: VectorLike = None) -> Any:
-        """One prediction a row: the mean of y, or for "cox" the log of the relative hazard.
+        """A prediction for each row, of shape (n,): the mean of y, or for "cox" the log of the relative hazard.
 
-        A model that was fitted with an offset needs one, unless X has its column. For Dask and zarr input the
-        result is a Dask array.
+        Parameters
+        ----------
+        X : rows like those of the fit. A table's columns are found by name. For Dask and zarr input the result is a
+            Dask array.
+        offset : (n,). A model that was fitted with an offset needs one, unless X has its column.
         """
         rows = self._rows(X)
         return response(self.surface_.family, self._linear(rows, offset))
 
     def score(self, X: TableLike, y: VectorLike, sample_weight: VectorLike = None) -> float:
-        """R^2, the share of the deviance that is explained, or for "cox" the concordance. See also `evaluate`."""
+        """R^2, the share of the deviance that is explained, or for "cox" the concordance. See also `evaluate`.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.evaluate`.
+        """
         if self.family == "gaussian" and not isinstance(y, str):
             return float(super().score(X, y, sample_weight))
         scores = self.evaluate(X, y, sample_weight)
@@ -46,10 +54,14 @@ class RegressionModel(RegressorMixin, MCPModel):
         offset: VectorLike = None,
         strata: VectorLike = None,
     ) -> pd.DataFrame:
-        """The probability of having had no event, with a row for each row of X and a column for each of `times`.
+        """The probability of having had no event, as a frame of shape (n, n_times).
 
-        By default those are all times with an event in the fit. A stratified model needs each row's stratum,
-        unless X has that column.
+        Parameters
+        ----------
+        times : by default, all times with an event in the fit.
+        strata : (n,). A stratified model needs each row's stratum, unless X has that column.
+
+        The others are those of `MCPRegressor.predict`.
         """
         rows = self._rows(X)
         eta, (their_strata, steps, log_hazards) = (
@@ -156,7 +168,8 @@ class MCPRegressorCV(RegressionModel, AtTheBestPoint):
     Attributes
     ----------
     lam_, gamma_, ridge_, index_ : The chosen point, and its place in `surface_`.
-    coef_, intercept_, objective_, source_ : Of that point, fitted to all rows.
+    coef_, intercept_ : (d,) and a number, at that point and fitted to all rows, on the scale of the data.
+    objective_, source_ : The objective there in standardized units, and what found it.
     surface_ : The `MCPSurface` of all rows, at the chosen ridge.
     ridge_scores_ : The lowest error at each ridge.
     cv_error_, cv_standard_error_ : (n_gamma, n_lambda). Only with folds.

@@ -28,10 +28,14 @@ class MCPSurface(StoredSurface):
     null_deviance : The mean deviance without any variable.
     separated : Where the objective has no minimum. These points hold the fit with a ridge of 0.001.
     stationarity_error : The largest violation of the stationarity conditions, in standardized units.
+    converged : Where that error is within `tol`.
+    n_nonzero : The number of variables in each model.
+    gain : The share of surface A's objective that the searches removed.
+    feature_names : (d,), such as "age" and "town=Oslo", or "x0", "x1", ... if X had no names.
     source : What found each point: "A", "B", "C", "gamma-order", "swap" or "restart".
     surfaces : The surfaces that this one was chosen from, each an `MCPSurface`: "A" always, "B" and
         "C" with any escape, and "gamma-order" with "auto".
-    x_norm, y_norm : The norms that standardize: `coef * x_norm / y_norm` is in standardized units.
+    x_norm, y_norm : (d,) and a number, the norms that standardize: `coef * x_norm / y_norm` is in standardized units.
     """
 
     @cached_property
@@ -57,6 +61,10 @@ class MCPSurface(StoredSurface):
         """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input.
 
         They are the mean of y, which is a probability for "binomial", or for "cox" the log of the relative hazard.
+
+        Parameters
+        ----------
+        They are those of `MCPRegressor.predict`.
         """
         rows = NewRows.of(X, self._record, self.column_names)
         return response(self.family, rows.linear(self.coef.sparse, self.intercept, offset))
@@ -74,7 +82,12 @@ class MCPSurface(StoredSurface):
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
     ) -> None:
-        """Write a zarr archive, which `dist_escape.load` reads."""
+        """Write a zarr archive, which `dist_escape.load` reads.
+
+        Parameters
+        ----------
+        They are those of `MatrixFactorization.save`.
+        """
         save_surface(self, Location.of(path, storage_options), overwrite, SURFACE_KIND, {}, {})
 
     def __repr__(self) -> str:

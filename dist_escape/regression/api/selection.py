@@ -49,7 +49,14 @@ class AtTheBestPoint(MCPModel):
         offset: VectorLike = None,
         strata: VectorLike = None,
     ) -> Self:
-        """Rows of one of the `groups` stay in one fold. The other arguments are those of `mcp_surface`."""
+        """Choose the point, and return the fitted model.
+
+        Parameters
+        ----------
+        groups : n labels. Rows with the same label stay in one fold.
+
+        The others are those of `mcp_surface`.
+        """
         options, by_folds = (
             self._options(),
             check_choice("criterion", self.criterion, _BY_FOLDS + _BY_FORMULA) in _BY_FOLDS,

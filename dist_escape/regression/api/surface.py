@@ -50,8 +50,9 @@ def mcp_surface(
     family : "gaussian", "binomial", "poisson" or "cox".
     penalty : "mcp" or "scad".
     ridge : The weight of a penalty on the squares of all coefficients.
-    lambdas : Values of at least 0, in any order. By default `n_lambdas` values, evenly spaced in the
-        logarithm, from the smallest that leaves every coefficient 0 down to `lambda_min_ratio` of it.
+    lambdas : Values of at least 0, in any order.
+    n_lambdas, lambda_min_ratio : Without `lambdas`, so many values, evenly spaced in the logarithm, from the smallest
+        that leaves every coefficient 0 down to this share of it.
     gammas : Values above 1, in any order; `inf` is the lasso. By default 8, from 150 to 1.000001.
         For SCAD they are above 2, and the default is 1 more.
     escape : None for plain coordinate descent (surface A); "scaling" or "selective" for the paper's
@@ -69,6 +70,10 @@ def mcp_surface(
         Either d numbers, or a mapping from some column names to numbers.
     checkpoint : A path or URL where finished columns are kept. The same call resumes from it.
     storage_options : For fsspec, if `checkpoint` is a URL.
+
+    Returns
+    -------
+    An `MCPSurface`.
 
     Examples
     --------
