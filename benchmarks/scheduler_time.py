@@ -16,7 +16,7 @@ from dist_escape.cli.cluster import local_client
 from dist_escape.factorization.engine import memory
 from dist_escape.factorization.engine.memory import Way
 
-SWEEPS, WORKERS = 3, 2
+SWEEPS, WORKERS = 2, 2
 WAYS = {
     "broadcast": lambda users, items: [Way(users), Way(items)],
     "summed items": lambda users, items: [Way(users), Way(items, range(len(items.sources)))],
@@ -37,7 +37,7 @@ def scheduler_seconds(client: Any, ratings: de.Ratings, way: str) -> float:
 
 
 def main() -> None:
-    counts = list(map(int, sys.argv[1:])) or [64, 128, 512]
+    counts = list(map(int, sys.argv[1:])) or [128, 512]
     rows = np.random.default_rng(0).integers(1, 20_000, (100_000, 3))
     sets = [de.ingest(rows, shards=count) for count in counts]
     print_machine()

@@ -41,7 +41,7 @@ def parameters(thing):
 
 
 def is_ours(member):
-    return getattr(getattr(member, "fget", member), "__module__", "").startswith("dist_escape")
+    return str(getattr(getattr(member, "fget", member), "__module__", "")).startswith("dist_escape")
 
 
 def escaped(text):
@@ -76,7 +76,9 @@ def lay_out(_app, _kind, name, thing, _options, lines):
     blocks = [paragraphs(summary)]
     for heading, text in rest.items():
         if heading in listed:
-            text = "\n".join(f":``{', '.join(names)}``: {escaped(words)}" for names, words in listed[heading])
+            text = "\n".join(
+                f"- **{escaped(', '.join(names))}**: {escaped(words)}" for names, words in listed[heading]
+            )
         blocks += [f".. rubric:: {heading}", paragraphs(text) if heading == "Returns" else text]
     lines[:] = [*"\n\n".join(blocks).splitlines(), ""]
 
@@ -87,6 +89,12 @@ def is_left_out(_app, _kind, name, member, skip, _options):
     return skip or is_scikit_learns or not inspect.isfunction(member)
 
 
+def signature(_app, kind, _name, thing, *_):
+    """Users make only the estimators themselves."""
+    return ("", None) if kind == "class" and not parameters(thing) else None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", signature)
     app.connect("autodoc-process-docstring", lay_out)
     app.connect("autodoc-skip-member", is_left_out)

@@ -25,9 +25,11 @@ _MOST_ROWS = 10
 
 def factorization_report(model: FactorModel, settings: Section) -> Report:
     facts, what = model.describe(), "pairs" if model._IS_OF_EVENTS else "ratings"
+    # A sampler always runs all its sweeps.
+    ending = "ended" if model._fitted.posterior else _ENDINGS.get(model.stop_reason_, model.stop_reason_)
     summary = (
         f"Fitted to {facts['n_ratings']:,} {what} by {facts['n_users']:,} users of {facts['n_items']:,} items. "
-        f"The fit {_ENDINGS.get(model.stop_reason_, model.stop_reason_)} after {model.n_sweeps_:,} "
+        f"The fit {ending} after {model.n_sweeps_:,} "
         f"sweep{'s' * (model.n_sweeps_ != 1)} and {_duration(facts['seconds'])}."
     )
     figures = {name.replace("_", " "): facts[name] for name in _FIGURES if name in facts}
@@ -58,7 +60,7 @@ def factorization_report(model: FactorModel, settings: Section) -> Report:
             warnings.append("The best lam is at the edge of the grid. A wider grid may do better.")
     if model._IS_OF_EVENTS:
         sections.append(_most_popular(model))
-    elif facts.get("biases"):
+    elif facts.get("biases") or model._fitted.posterior:
         sections.append(_favourites(model))
     return Report(model._TITLE, summary, figures, [*sections, settings], warnings)
 
