@@ -120,7 +120,7 @@ class IdTable:
         """`locate`, for calls that come again and again. The answer lasts as long as both tables do."""
         known = _located.setdefault(other, weakref.WeakKeyDictionary())
         if self not in known:
-            known[self] = self.locate(other)
+            known[self] = self.locate(other).astype(np.int32)
         return known[self]
 
     def locate(self, other: "IdTable") -> np.ndarray:

@@ -121,7 +121,8 @@ def _require_same_version(expected: str, other: str, version: str) -> None:
 
 
 def release_idle_memory() -> None:
-    """Have the workers hand back what earlier work left with their allocators. Dask counts it as used."""
+    """Have each process hand back what earlier work left with its allocators. Dask counts it as used."""
+    _trim_allocators()
     if client := current_client():
         client.run(_trim_allocators, on_error="ignore")
 

@@ -21,6 +21,7 @@ from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.factorization.models.implicit import ImplicitModel
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.features import FeatureScale
+from dist_escape.ratings.layout import narrow_counts
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.runtime.workers import local_memory
 from dist_escape.storage.archive import Archive, Stage, staged
@@ -135,7 +136,7 @@ def read_result(archive: Archive, stored: Format, lazy: bool | None) -> FitResul
     fitted = Fitted(
         sides(""),
         stored.read(saved),
-        archive.read("item_counts") if "item_counts" in archive.records else None,
+        narrow_counts(archive.read("item_counts")) if "item_counts" in archive.records else None,
     )
     if saved.get("biases_only"):
         fitted = replace(

@@ -38,7 +38,7 @@ class Histories:
 
     @functools.cached_property
     def _on_workers(self) -> tuple[Blocks[ShardSource], Blocks[np.ndarray]]:
-        return self._side.blocks().persist(), Blocks.of([self._columns.astype(np.int32)]).persist()
+        return self._side.blocks().persist(), Blocks.of([self._columns]).persist()
 
     def _rows(self, batch: slice) -> np.ndarray:
         return self._side.ids.rows_of(self._users, batch) if self._all_rows is None else self._all_rows[batch]

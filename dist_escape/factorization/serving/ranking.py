@@ -20,7 +20,7 @@ from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, call, evaluate, stretches
-from dist_escape.runtime.workers import capacity, check_worker_versions
+from dist_escape.runtime.workers import capacity, check_worker_versions, release_idle_memory
 from dist_escape.warning import warn
 
 _MOST_USERS_A_TASK = 100_000
@@ -126,9 +126,8 @@ class ListTasks:
 
     @cached_property
     def _for_users(self) -> Catalogs:
-        return Catalogs(
-            self._items, lambda *span: self._ranker.between(*span).for_users, _sample_of(self._users)
-        )
+        ranker = replace(self._ranker, popularity=None)  # which would travel with the tasks
+        return Catalogs(self._items, lambda *span: ranker.between(*span).for_users, _sample_of(self._users))
 
     @cached_property
     def _for_strangers(self) -> Catalogs:
@@ -190,6 +189,8 @@ def recommendations(
         yield listing(("user", users), 0, ("item", items), lists)
         return
     check_worker_versions()
+    if user_side.stays_in_parts or item_side.stays_in_parts:
+        release_idle_memory()
     batches, at_once, tasks = (
         batches_of(len(users), ranker.n),
         2 * capacity().slots,
