@@ -8,12 +8,12 @@ import subprocess
 import sys
 
 BENCHMARKS = (
+    "minimize",
     "factorization_peers",
     "sweeps",
     "list_peers",
     "bayesian speed",
     "spark",
-    "minimize",
     "mcp_peers",
     "family_peers",
 )
