@@ -23,6 +23,7 @@ _HAS_AVX512 = "+avx512f" in _FEATURES
 # LLVM splits a 32-byte vector in two where registers are narrower (SSE, NEON).
 VECTOR_BYTES = 64 if _HAS_AVX512 else 32
 REGISTERS = 32 if _HAS_AVX512 else 16
+CACHE_LINE = 64  # bytes
 _FLUSH_DENORMALS = 0x8040  # of results and of operands
 
 # Callers leave out the first argument, which a type checker cannot know.

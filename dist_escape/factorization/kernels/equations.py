@@ -10,14 +10,7 @@ import numpy as np
 
 from dist_escape.factorization.kernels.factors import aligned_zeros, padded_width
 from dist_escape.factorization.kernels.systems import Systems, at
-from dist_escape.factorization.kernels.tiles import (
-    PREFETCH_DISTANCE,
-    add_diagonal_tile,
-    add_tile,
-    set_diagonal_tile,
-    set_tile,
-    transpose,
-)
+from dist_escape.factorization.kernels.tiles import PREFETCH_DISTANCE, add_tile, tiling, transpose
 from dist_escape.numerics.jit import kernel
 from dist_escape.numerics.vectors import VECTOR_BYTES, lanes
 
@@ -50,12 +43,16 @@ class Tile(NamedTuple):
     width: int
     start: int  # in the window
     stop: int
+    is_first: bool  # if so, what the matrix held is replaced
+    shape: int
     top: int
     left: int
 
 
 class Workspace(NamedTuple):
     grams: np.ndarray  # for each lane, width + 2 rows
+    tiles: np.ndarray  # see `tiling`
+    zeros: np.ndarray  # two vectors
     float64_gram: np.ndarray
     totals: np.ndarray  # sum(t) of each lane
     window: Window
@@ -69,8 +66,11 @@ def empty_workspace(rank: int, dtype: np.dtype, is_weighted: bool) -> Workspace:
     window = Window(
         np.zeros(length, np.int64), np.zeros(length, dtype), np.zeros(length, dtype) if is_weighted else None
     )
-    grams = aligned_zeros((count * size,), dtype)
-    return Workspace(grams, np.zeros(size), np.zeros(count), window, np.array([-_WINDOW - 1]), width)
+    grams, zeros = aligned_zeros((count * size,), dtype), np.zeros(2 * count, dtype)
+    window_start = np.array([-_WINDOW - 1])
+    return Workspace(
+        grams, tiling(rank, count), zeros, np.zeros(size), np.zeros(count), window, window_start, width
+    )
 
 
 @kernel(_nrt=False)
@@ -80,7 +80,7 @@ def build_equations(
     """Fill `systems` for `batch` rows from `first` on, and `squares` with each row's t't."""
     rank, width, count = systems.unknowns - 1, work.width, lanes(work.grams)
     for lane in range(batch):
-        work.totals[lane], squares[first + lane] = _build_gram(observed, first + lane, lane, rank, work)
+        work.totals[lane], squares[first + lane] = _build_gram(observed, first + lane, lane, work)
     # The borders go right below the matrix.
     for row in range(rank + 2):
         source = row if row < rank else width + row - rank
@@ -99,7 +99,7 @@ def build_triangles(
 ) -> None:
     """For each row, the lower triangle of [Z, t]'[Z, t] line by line, but for t't, which goes to `squares`."""
     for row in range(len(triangles)):
-        total, squares[row] = _build_gram(observed, row, 0, rank, work)
+        total, squares[row] = _build_gram(observed, row, 0, work)
         for line in range(rank + 2):
             source, target = (
                 (line if line < rank else work.width + line - rank) * work.width,
@@ -111,12 +111,10 @@ def build_triangles(
         triangles[row, -2] = total
 
 
-@kernel(inline="always")
-def _build_gram(
-    observed: Observations, row: int, lane: int, rank: int, work: Workspace
-) -> tuple[float, float]:
+@kernel(forceinline=True, _nrt=False)
+def _build_gram(observed: Observations, row: int, lane: int, work: Workspace) -> tuple[float, float]:
     """One row's Gram matrix and borders. Returns sum(t) and sum(t^2)."""
-    grams, window, width, count = work.grams, work.window, work.width, lanes(work.grams)
+    grams, window, width = work.grams, work.window, work.width
     origin = lane * (width + 2) * width
     chunk = min(256, max(32, _CHUNK_BYTES // max(1, width * grams.itemsize)))
     total = squares = 0.0
@@ -130,15 +128,13 @@ def _build_gram(
         start, stop = position - work.window_start[0], end - work.window_start[0]
         chunk_total, chunk_squares = _sums(window.targets, start, stop)
         total, squares = total + chunk_total, squares + chunk_squares
-        for top in range(0, rank, count):
-            if unflushed == 0:
-                set_diagonal_tile(grams, window, Tile(origin, width, start, stop, top, top))
-                for left in range(0, top, count):
-                    set_tile(grams, window, Tile(origin, width, start, stop, top, left))
-            else:
-                add_diagonal_tile(grams, window, Tile(origin, width, start, stop, top, top))
-                for left in range(0, top, count):
-                    add_tile(grams, window, Tile(origin, width, start, stop, top, left))
+        for k in range(len(work.tiles)):
+            shape, top, left = work.tiles[k, 0], work.tiles[k, 1], work.tiles[k, 2]
+            add_tile(
+                (grams, work.zeros),
+                window,
+                Tile(origin, width, start, stop, unflushed == 0, shape, top, left),
+            )
         position, unflushed = end, unflushed + end - position
         if unflushed >= _FLUSH_EVERY or (flushed and end == last):
             for k in range(len(work.float64_gram)):

@@ -66,14 +66,26 @@ def test_a_very_long_row_keeps_its_digits():
     assert block.factors[0, 0] == pytest.approx(3 / (1 + 1 / (1.21 * count)), rel=5e-6)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_way_of_tiling_a_gram_matrix(dtype):
+    for rank in range(1, 67):
+        check_kernel([1, 5, 300], rank, dtype, 2.0, 3.0, rank)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("generic", "")])
-def test_kernel_is_right_on_other_processors(cpu, features, tmp_path):
+@pytest.mark.parametrize(
+    ("cpu", "features", "as_avx512"),
+    [("haswell", "+avx2,+fma", False), ("generic", "", False), ("haswell", "+avx2,+fma", True)],
+)
+def test_kernel_is_right_on_other_processors(cpu, features, as_avx512, tmp_path):
     program = (
+        "from dist_escape.numerics import vectors\n"
+        "assert vectors.VECTOR_BYTES == 32\n"
+        # LLVM splits vectors that are too wide, so any machine can try these shapes.
+        f"if {as_avx512}: vectors.VECTOR_BYTES, vectors.REGISTERS = 64, 32\n"
         "from tests.factorization.kernels.test_half_step import *\n"
-        "from dist_escape.numerics.vectors import VECTOR_BYTES\n"
-        "assert VECTOR_BYTES == 32\n"
         "for dtype in ('float32', 'float64'):\n"
+        "    test_every_way_of_tiling_a_gram_matrix(dtype)\n"
         "    for rank in (1, 8, 10, 33):\n"
         "        check_kernel([1, 5, 300, 9000] * 5, rank, dtype, 2.0, 3.0 if rank % 2 else None, rank)\n"
     )
