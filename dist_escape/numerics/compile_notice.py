@@ -31,4 +31,8 @@ def compiling() -> Iterator[None]:
     finally:
         _depth -= 1
         if collects:
+            if not gc.get_freeze_count():
+                # Most of them stay. This files them as old without a scan.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()

@@ -7,7 +7,7 @@ from dist_escape.numerics.jit import kernel
 GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def splitmix64(value: np.uint64) -> np.uint64:
     """One step of SplitMix64: every input bit reaches every output bit. Its `py_func` takes arrays."""
     value = value + GOLDEN_GAMMA

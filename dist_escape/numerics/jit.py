@@ -12,15 +12,36 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher
 
 from dist_escape.numerics.compile_cache import CompileCache
 from dist_escape.numerics.compile_notice import compiling
 
 
-class _WholeLibrary(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """Only enough to make it small. The real work is done once, on the whole."""
+        ll_module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_refprune_pass()
+        passes.run(ll_module, self._codegen._pass_builder())
+
+
+class _WholeLibrary(_Library):
     """The code of a kernel that Python calls, with private copies of all that it calls."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        if ir_module.name == "wrapper":
+            # It only unpacks Python's arguments, yet is often longer than the kernel.
+            for function in ir_module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")
+                    function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
@@ -29,7 +50,7 @@ class _WholeLibrary(JITCodeLibrary):
         super()._optimize_final_module()
 
 
-class _InnerLibrary(JITCodeLibrary):
+class _InnerLibrary(_Library):
     """Code that is only ever linked into other code."""
 
     @property
@@ -43,16 +64,6 @@ class _InnerLibrary(JITCodeLibrary):
         self._ensure_finalized()
         return 0
 
-    def _optimize_functions(self, ll_module: Any) -> None:
-        """Only enough to make it small, since it is copied into each of its callers."""
-        ll_module.data_layout = self._codegen._data_layout
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_refprune_pass()
-        passes.run(ll_module, self._codegen._pass_builder())
-
     def _optimize_final_module(self) -> None:
         pass
 
@@ -60,10 +71,20 @@ class _InnerLibrary(JITCodeLibrary):
         self._finalized = True
 
 
+class _Flags(Flags):
+    """Numba hashes its flags for each operator that it types. Its own way takes 7% of a compile."""
+
+    _DEFAULTS = Flags().values()
+
+    def values(self) -> dict[str, Any]:
+        return self._DEFAULTS | self._values
+
+
 class _WholeCompiler(Compiler):
     library_type: type[JITCodeLibrary] = _WholeLibrary
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.flags = _Flags(self.state.flags)
         self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         with compiling():
@@ -89,7 +110,8 @@ class _Kernel(CPUDispatcher):
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile `function` on first use: serial, without the GIL, and cached on disk where possible.
 
-    Dask supplies the parallelism. Use as `@kernel` or `@kernel(fastmath=True)`.
+    Dask supplies the parallelism. Use as `@kernel` or `@kernel(fastmath=True)`. `_nrt=False` leaves out the
+    counting of references, which is slow to compile and to run. Such a kernel must not get new arrays from a call.
     """
     if function is None:
         return lambda function: kernel(function, **options)

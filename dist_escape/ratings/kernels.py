@@ -6,12 +6,12 @@ from dist_escape.numerics.hashing import splitmix64
 from dist_escape.numerics.jit import kernel
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def _pair(user: int, item: int) -> np.uint64:
     return (np.uint64(user) << np.uint64(32)) | np.uint64(item)
 
 
-@kernel
+@kernel(_nrt=False)
 def scatter_records(
     own_codes: np.ndarray,
     rows: np.ndarray,
@@ -34,23 +34,33 @@ def scatter_records(
             words[place, 2 + word] = payload[rating, word]
 
 
-@kernel
 def unpack_keys(
     keys: np.ndarray, position_bits: int, column_bits: int, n_rows: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of sorted keys: each row's distinct pairs, each key's column, and whether it is the first of its pair."""
-    counts = np.zeros(n_rows, np.int64)
-    columns, first = np.empty(len(keys), np.uint32), np.empty(len(keys), np.bool_)
+    unpacked = np.zeros(n_rows, np.int64), np.empty(len(keys), np.uint32), np.empty(len(keys), bool)
+    _unpack_keys(keys, position_bits, column_bits, *unpacked)
+    return unpacked
+
+
+@kernel(_nrt=False)
+def _unpack_keys(
+    keys: np.ndarray,
+    position_bits: int,
+    column_bits: int,
+    counts: np.ndarray,
+    columns: np.ndarray,
+    first: np.ndarray,
+) -> None:
     previous, mask = ~np.uint64(0), np.uint64((1 << column_bits) - 1)
     for index in range(len(keys)):
         pair = keys[index] >> np.uint64(position_bits)
         columns[index], first[index] = pair & mask, pair != previous
         counts[pair >> np.uint64(column_bits)] += pair != previous
         previous = pair
-    return counts, columns, first
 
 
-@kernel
+@kernel(_nrt=False)
 def merge_numbers(
     left: np.ndarray,
     left_counts: np.ndarray,
@@ -95,7 +105,7 @@ def merge_text(
     return left_places, right_places
 
 
-@kernel
+@kernel(_nrt=False)
 def place_text(
     offsets: np.ndarray, text: np.ndarray, places: np.ndarray, union_offsets: np.ndarray, union: np.ndarray
 ) -> None:
@@ -105,7 +115,7 @@ def place_text(
             union[union_offsets[place] + byte] = text[offsets[index] + byte]
 
 
-@kernel
+@kernel(_nrt=False)
 def content_hash(
     first_row: int, indptr: np.ndarray, columns: np.ndarray, value_bits: np.ndarray
 ) -> np.uint64:
@@ -117,28 +127,30 @@ def content_hash(
     return total
 
 
-@kernel
-def pair_draws(
-    first_row: int, indptr: np.ndarray, columns: np.ndarray, by_user: bool, seed: int
-) -> np.ndarray:
-    """A uniform number in [0, 1) for each rating. It depends on the seed and the pair alone."""
+@kernel(_nrt=False)
+def draw_for_pairs(
+    first_row: int, indptr: np.ndarray, columns: np.ndarray, by_user: bool, seed: int, draws: np.ndarray
+) -> None:
+    """Draw a uniform number in [0, 1) for each rating. It depends on the seed and the pair alone."""
     salt = splitmix64(np.uint64(seed))
-    draws = np.empty(len(columns))
     for row in range(len(indptr) - 1):
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             own, other = first_row + row, columns[rating]
             pair = _pair(own, other) if by_user else _pair(other, own)
             draws[rating] = np.int64(splitmix64(splitmix64(pair) ^ salt) >> np.uint64(11)) / (1 << 53)
-    return draws
 
 
-@kernel
 def kept_per_row(indptr: np.ndarray, keep: np.ndarray) -> np.ndarray:
     counts = np.zeros(len(indptr) - 1, np.int64)
+    _count_kept(indptr, keep, counts)
+    return counts
+
+
+@kernel(_nrt=False)
+def _count_kept(indptr: np.ndarray, keep: np.ndarray, counts: np.ndarray) -> None:
     for row in range(len(counts)):
         for rating in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             counts[row] += keep[rating]
-    return counts
 
 
 @kernel
@@ -186,7 +198,7 @@ def rank_among_distinct(numbers: np.ndarray, limit: int, ranks: np.ndarray) -> n
     return distinct
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def _count_bits(word: int) -> int:
     bits = np.int64(word)
     bits -= (bits >> 1) & 0x55555555

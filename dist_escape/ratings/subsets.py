@@ -8,7 +8,7 @@ import numpy as np
 
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
-from dist_escape.ratings.kernels import kept_per_row, pair_draws
+from dist_escape.ratings.kernels import draw_for_pairs, kept_per_row
 from dist_escape.ratings.layout import Side, Statistics, narrow_counts
 from dist_escape.ratings.shard import (
     ITEMS,
@@ -50,7 +50,9 @@ class RandomShare(Rule):
 
 
 def uniform_numbers(shard: Shard, side: int, seed: int) -> np.ndarray:
-    return pair_draws(shard.first_row, shard.indptr, shard.columns, side == USERS, seed)
+    draws = np.empty(len(shard.columns))
+    draw_for_pairs(shard.first_row, shard.indptr, shard.columns, side == USERS, seed, draws)
+    return draws
 
 
 class Positive(Rule):

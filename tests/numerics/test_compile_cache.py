@@ -8,10 +8,10 @@ import pytest
 
 SCRIPT = """
 import numpy as np
-from dist_escape.ratings.kernels import kept_per_row
+from dist_escape.ratings.kernels import _count_kept, kept_per_row
 {prepare}
 assert kept_per_row(np.array([0, 2, 3]), np.array([True, True, False])).tolist() == [2, 0]
-print("hit" if kept_per_row.stats.cache_hits else "miss")
+print("hit" if _count_kept.stats.cache_hits else "miss")
 """
 FULL_DISK = (
     "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "

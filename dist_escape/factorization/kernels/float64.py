@@ -121,7 +121,7 @@ def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
     _substitute_back(system, unknowns)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def _substitute_back(system: np.ndarray, unknowns: int) -> None:
     for j in range(unknowns - 1, -1, -1):
         system[unknowns, j] *= system[j, j]

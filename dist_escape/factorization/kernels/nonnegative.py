@@ -71,7 +71,7 @@ def hold_at_zero(systems: Systems, batch: int, work: Pivoting, failed: np.ndarra
             return
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def _flip_wrong_guesses(systems: Systems, lane: int, work: Pivoting) -> bool:
     count, rank, n_wrong = lanes(work.held), systems.unknowns - 1, 0
     for k in range(rank):

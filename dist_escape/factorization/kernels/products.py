@@ -17,7 +17,9 @@ def predict_pairs(
 ) -> np.ndarray:
     """mean + a + b + p . q in float64, unclipped. An index of -1 contributes nothing."""
     pairs = rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False)
-    return _predict(*pairs, own.compiled, opposite.compiled, float(mean))
+    predictions = np.empty(len(rows))
+    _predict(*pairs, own.compiled, opposite.compiled, float(mean), predictions)
+    return predictions
 
 
 def predict_shard(shard: Shard, own: FactorBlock, opposite: FactorTable, mean: float) -> np.ndarray:
@@ -39,11 +41,15 @@ def sparse_product(shard: Shard, entries: np.ndarray, opposite: FactorTable) -> 
     return product
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 def _predict(
-    rows: np.ndarray, columns: np.ndarray, own: Addresses, opposite: Addresses, mean: float
-) -> np.ndarray:
-    predictions = np.empty(len(rows))
+    rows: np.ndarray,
+    columns: np.ndarray,
+    own: Addresses,
+    opposite: Addresses,
+    mean: float,
+    predictions: np.ndarray,
+) -> None:
     for pair in range(len(rows)):
         row, column, total = rows[pair], columns[pair], 0.0
         if row >= 0 and column >= 0:
@@ -56,7 +62,6 @@ def _predict(
         if column >= 0:
             total += opposite.bias[column]
         predictions[pair] = mean + total
-    return predictions
 
 
 @kernel(_nrt=False)
@@ -105,17 +110,21 @@ def _add_product(
                 store(out, row * width + k, load(out, row * width + k) + entry * load(opposite, k))
 
 
-@kernel
 def row_noise(seed: int, first_row: int, n_rows: int, width: int) -> np.ndarray:
     """Uniform numbers of mean 0 and variance 1 that depend on the seed, the row and the column alone."""
     noise = np.empty((n_rows, width))
+    _fill_with_noise(seed, first_row, noise)
+    return noise
+
+
+@kernel(_nrt=False)
+def _fill_with_noise(seed: int, first_row: int, noise: np.ndarray) -> None:
     salt = splitmix64(np.uint64(seed))
-    for row in range(n_rows):
+    for row in range(len(noise)):
         key = splitmix64(salt ^ np.uint64(first_row + row))
-        for k in range(width):
+        for k in range(noise.shape[1]):
             bits = np.int64(splitmix64(key + np.uint64(k)) >> np.uint64(11))
             noise[row, k] = (bits / (1 << 52) - 1) * _HALF_RANGE
-    return noise
 
 
 def row_normals(seed: int, first_row: int, n_rows: int, width: int, dtype: np.dtype) -> np.ndarray:

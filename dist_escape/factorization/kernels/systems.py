@@ -33,7 +33,7 @@ def empty_systems(rank: int, dtype: np.dtype) -> Systems:
     return Systems(entries, diagonal, pivots, rank + 1, order, stride)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def at(systems: Systems, row: int, column: int) -> int:
     """Where the first lane of an entry is."""
     return row * systems.stride + column * lanes(systems.entries)

@@ -58,7 +58,7 @@ class WorkingSet(NamedTuple):
     neg_grad: np.ndarray
 
 
-@kernel
+@kernel(_nrt=False)
 def has_rows(rows: SparseRows, variables: np.ndarray, wanted: np.ndarray) -> bool:
     """Mark these rows as wanted, and tell whether all are there."""
     complete = True
@@ -68,13 +68,13 @@ def has_rows(rows: SparseRows, variables: np.ndarray, wanted: np.ndarray) -> boo
     return complete
 
 
-@kernel
+@kernel(_nrt=False)
 def can_move(gram: Gram, variables: np.ndarray, wanted: np.ndarray) -> bool:
     """Whether the gradient can follow a move of these variables."""
     return len(gram.short_columns) > 0 or has_rows(gram.rows, variables, wanted)
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def lacks_row(work: WorkingSet, i: int) -> bool:
     return work.gram[i * len(work.beta) + i] == _ABSENT
 
@@ -150,7 +150,7 @@ def submatrix(gram: Gram, members: np.ndarray) -> np.ndarray:
     return block
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def _multiply_short_columns(columns: np.ndarray, n: int, members: np.ndarray, block: np.ndarray) -> None:
     """Four products at a time, which share the loads of one column."""
     size, width = len(members), padded(len(members))

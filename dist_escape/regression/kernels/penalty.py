@@ -96,7 +96,7 @@ def violation(penalty: Penalty, lam: float, t: float, neg_grad: float) -> float:
     return abs(neg_grad) - lam if t == 0.0 else abs(neg_grad - (pull if t > 0.0 else -pull))
 
 
-@kernel
+@kernel(_nrt=False)
 def stationarity_error(penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray) -> float:
     worst = 0.0
     for j in range(len(beta)):
@@ -104,7 +104,7 @@ def stationarity_error(penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg
     return worst
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def is_stationary(
     penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, tol: float
 ) -> bool:
@@ -115,7 +115,7 @@ def is_stationary(
     return violators == 0
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def total_cost(penalty: Penalty, lams: np.ndarray, beta: np.ndarray) -> float:
     total = 0.0
     for j in range(len(beta)):
@@ -123,7 +123,7 @@ def total_cost(penalty: Penalty, lams: np.ndarray, beta: np.ndarray) -> float:
     return total
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def explained(beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray) -> float:
     """|y|^2 - |y - X beta|^2 - ridge |beta|^2."""
     total = 0.0
@@ -132,7 +132,7 @@ def explained(beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray) -> float:
     return total
 
 
-@kernel
+@kernel(_nrt=False)
 def objective(
     penalty: Penalty, lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, xy: np.ndarray
 ) -> float:

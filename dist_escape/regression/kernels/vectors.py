@@ -33,7 +33,7 @@ def integers(size: int) -> np.ndarray:
     return np.empty(size, np.int64)
 
 
-@kernel
+@kernel(_nrt=False)
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = source[i]
@@ -97,7 +97,7 @@ def subtract_multiple(target: np.ndarray, weight: float, pool: np.ndarray, offse
         target[i] -= weight * pool[first + i]
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def subtract_combination(
     target: np.ndarray, weights: np.ndarray, pool: np.ndarray, offsets: np.ndarray, count: int
 ) -> None:
@@ -127,7 +127,7 @@ def rough_products(vector: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return total
 
 
-@kernel(inline="always")
+@kernel(forceinline=True, _nrt=False)
 def subtract_short_rows(
     target: np.ndarray, weights: np.ndarray, pool: np.ndarray, offsets: np.ndarray, count: int
 ) -> None:

@@ -125,7 +125,7 @@ def _knee_order(active: np.ndarray, lams: np.ndarray, beta: np.ndarray) -> np.nd
     return order
 
 
-@kernel
+@kernel(_nrt=False)
 def _sort_by_knee(order: np.ndarray, active: np.ndarray, lams: np.ndarray, beta: np.ndarray) -> None:
     """Sort positions in `active` by rising lam / |beta|. By insertion: mostly they are nearly in order."""
     for i in range(1, len(order)):

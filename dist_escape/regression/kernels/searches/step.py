@@ -28,7 +28,7 @@ class Plane(NamedTuple):
     xx: float
 
 
-@kernel
+@kernel(_nrt=False)
 def exact_step(
     plane: Plane, current: float, lam: float, penalty: Penalty, sizes: np.ndarray, lams: np.ndarray
 ) -> tuple[float, float, float]:

@@ -94,7 +94,7 @@ def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
     return True
 
 
-@kernel
+@kernel(_nrt=False)
 def _differs(beta: np.ndarray, other: np.ndarray) -> bool:
     """Whether the signs differ. A trial that falls back to the same ones has only converged further."""
     changes = 0
@@ -152,7 +152,7 @@ def _pivot_in(work: WorkingSet, tableau: _Tableau, j: int) -> None:
     in_basis[j] = 1.0
 
 
-@kernel(fastmath=VECTORIZE)
+@kernel(fastmath=VECTORIZE, _nrt=False)
 def _pivot_out(tableau: _Tableau, i: int) -> None:
     rows, in_basis, variance = tableau
     width = len(variance)
@@ -196,7 +196,7 @@ def _score_moves(work: WorkingSet, tableau: _Tableau, penalty: Penalty) -> tuple
     return costs, partners
 
 
-@kernel
+@kernel(_nrt=False)
 def _make_move(work: WorkingSet, tableau: _Tableau, dropped: int, added: int, trial: WorkingSet) -> None:
     """Put into `trial` the least-squares response of the basis to the move. Either variable may be -1."""
     rows, in_basis, variance = tableau
