@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import dask.array
 import numpy as np
+from dask.base import normalize_token
 from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
@@ -291,7 +292,7 @@ def _run_on_cluster(
 
     keys = kept + fetched
     with _large_graphs_allowed():
-        futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
+        futures = dict(zip(keys, client.get(_UnhashedGraph(graph), keys, sync=False), strict=True))
     wanted = [futures[key] for key in fetched]
     try:
         with rescuing_stranded_tasks(client):
@@ -306,6 +307,13 @@ def _run_on_cluster(
         for future in futures.values():
             future.release()
         raise
+
+
+class _UnhashedGraph(dict[Any, Any]):
+    """`Client.get` names a graph by its hash, for which it would pickle each task several times, data and all."""
+
+
+normalize_token.register(_UnhashedGraph, lambda _: uuid.uuid4().hex)
 
 
 @contextmanager

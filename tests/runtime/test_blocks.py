@@ -37,6 +37,17 @@ def test_kept_blocks_are_computed_once_and_where_expected(where):
     assert (first[0][0] == os.getpid()) == (where == "threads")
 
 
+def test_data_in_a_graph_is_pickled_only_to_be_sent(cluster):
+    class Data:
+        def __reduce__(self):
+            pickled.append(self)
+            return int, (7,)
+
+    pickled = []
+    assert Blocks.of([Data()]).map(abs).compute() == [7]
+    assert len(pickled) == 1
+
+
 def test_blas_has_one_thread_inside_tasks_and_its_own_number_after():
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
