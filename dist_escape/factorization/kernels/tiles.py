@@ -57,11 +57,12 @@ def tiling(rank: int, lanes: int) -> np.ndarray:
         heights = [1 if steps in (1, 3) else 2] if steps else []
         while rest := steps - sum(heights):
             heights.append(2 if rest in (2, 4) else 3)
-        # The tile with the borders goes first, as it prefetches.
         for index, height in enumerate(heights):
             tiles.append((_Shape(height * _STEP, 2, index == 0), top, left))
             top += height * _STEP
         tiles.append((_Shape(lanes, 1, not heights), left, left))
+    # The tiles with the borders prefetch, so they must be the first to read each part of a row.
+    tiles.sort(key=lambda tile: not tile[0].has_borders)
     numbered = [(_shapes(lanes).index(shape), top, left) for shape, top, left in tiles]
     return np.array(numbered, np.int64).reshape(-1, 3)
 
