@@ -76,8 +76,7 @@ PEERS: dict[str, tuple[Callable[..., np.ndarray], list[dict[str, Any]]]] = {
     "skglm": (
         skglm,
         [
-            {"p0": 10},
-            {"p0": 100},
+            *({"p0": size} for size in (1, 10, 100)),  # 1 is the smallest working set that there is
             {"p0": 100, "ws_strategy": "fixpoint"},
             {"gram": True, "greedy_cd": True},
             {"gram": True, "greedy_cd": False, "use_acc": True},
@@ -89,7 +88,8 @@ PEERS: dict[str, tuple[Callable[..., np.ndarray], list[dict[str, Any]]]] = {
     ),
     "pycasso": (
         pycasso,
-        [{"type_gaussian": t, "prec": p} for t in ("naive", "covariance") for p in (1e-13, 1e-14, 1e-15)],
+        # 1e-14 is the loosest that reaches the error, and a stricter one only costs time.
+        [{"type_gaussian": t, "prec": p} for t in ("naive", "covariance") for p in (1e-13, 1e-14)],
     ),
 }
 
