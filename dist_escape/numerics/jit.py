@@ -18,6 +18,9 @@ from numba.core.registry import CPUDispatcher
 from dist_escape.numerics.compile_cache import CompileCache
 from dist_escape.numerics.compile_notice import compiling
 
+# These take 6% of a compile, and serve closures, comprehensions and array expressions, which kernels do without.
+_UNUSED_PASSES = {"InlineClosureLikes", "NopythonRewrites"}
+
 
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, ll_module: Any) -> None:
@@ -82,6 +85,12 @@ class _Flags(Flags):
 
 class _WholeCompiler(Compiler):
     library_type: type[JITCodeLibrary] = _WholeLibrary
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.flags = _Flags(self.state.flags)

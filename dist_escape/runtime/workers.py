@@ -5,7 +5,10 @@ import gc
 import platform
 import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cache
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import dist_escape
 from dist_escape.errors import ClusterOutage, ResourceError
@@ -67,10 +70,17 @@ def wait_for_workers(client: "Client", count: int, seconds: float) -> None:
 
 def local_memory() -> int:
     """Bytes that this process may use, honouring container and batch limits."""
-    from distributed.system import MEMORY_LIMIT
-
     worker = current_worker()
-    return int((worker and worker.memory_manager.memory_limit) or MEMORY_LIMIT)
+    return int((worker and worker.memory_manager.memory_limit) or _memory_limit())
+
+
+@cache
+def _memory_limit() -> int:
+    """That of `distributed.system`. The rest of its package takes a quarter of a second to import."""
+    package: Any = find_spec("distributed")
+    spec: Any = spec_from_file_location("system", Path(package.origin).with_name("system.py"))
+    spec.loader.exec_module(system := module_from_spec(spec))
+    return int(system.MEMORY_LIMIT)
 
 
 def require_memory(needed: float, available: float, work: str, remedy: str) -> None:

@@ -27,13 +27,13 @@ def read_libsvm(
     path: PathLike | Sequence[PathLike], storage_options: dict[str, Any] | None = None
 ) -> tuple[sparse.csr_array, np.ndarray] | None:
     """The matrix and the labels, or None for another format. Column j holds the feature that the file calls j."""
-    from sklearn.datasets import load_svmlight_file
-
     parts: list[tuple[sparse.csr_matrix, np.ndarray]] = []
     for file in find_files(path, storage_options, None):
         with (file := file.inspected(None)).open() as stream:
             if not parts and not _LIBSVM.match(stream.read(_START_BYTES)):
                 return None
+        from sklearn.datasets import load_svmlight_file
+
         with file.open() as stream:
             try:
                 parts.append(load_svmlight_file(stream, zero_based=True))

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.model_selection import GroupKFold
 
 from dist_escape.checks import Seed, check_choice, check_integer, check_seed
 from dist_escape.errors import InputError
@@ -166,6 +165,8 @@ class AtTheBestPoint(MCPModel):
                 if self.family in ("binomial", "cox") and isinstance(table.y, np.ndarray):
                     return GivenFolds.stratified(table.y, count, seed)
                 return RandomFolds(count, seed)
+            from sklearn.model_selection import GroupKFold
+
             cv = GroupKFold(count)
         if hasattr(cv, "split"):
             try:
