@@ -44,9 +44,10 @@ _JOBS = {
 @click.command("compile")
 @click.argument("jobs", nargs=-1, type=click.Choice(list(_JOBS)))
 def compile(jobs: tuple[str, ...]) -> None:
-    """Compile now what the first fits would, for these JOBS or for all.
+    """Compile now what the first fits would.
 
-    It covers the default settings on this kind of processor, and ends at once if that has been done.
+    It covers the default settings of these JOBS, or of all, on this kind of processor.
+    It ends at once if that has been done.
     """
     import dask
 

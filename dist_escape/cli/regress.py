@@ -165,6 +165,8 @@ def _estimator(
 
 
 def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
+    from dist_escape.regression.api.result import SOURCE_WORDS
+
     result, coefficients = model.describe(), model.coefficients()
     result = {name: result[name] for name in ("rows", "features")} | more | result
     shares = dict(zip(model.surface_.feature_names, getattr(model, "selection_frequency_", ()), strict=False))
@@ -179,6 +181,7 @@ def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
         return
     # With enough digits to be given back: gamma 1.000001 must not read as the forbidden 1.
     result |= {name: f"{result[name]:.8g}" for name in ("lam", "gamma", "ridge")}
+    result["source"] = SOURCE_WORDS[result["source"]]
     emit(
         result
         | {part: _shortened(result[part]) for part in ("left_out", "encoded", "imputed") if part in result},

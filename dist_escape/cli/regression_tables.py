@@ -53,8 +53,9 @@ def evaluate_table(
     if target and labels is None:
         y, time = X.name_of(target), model.surface_._record.roles.get("time")
         y = (time, y) if model.family == "cox" else y
-    elif labels is None and model.surface_._record.roles.get("y") not in X.columns:
-        raise InputError("The table has no column named like the target of the fit. Name it with --target.")
+    elif labels is None and (fitted := model.surface_._record.roles.get("y")) not in X.columns:
+        cause = "The fit's target had no name" if fitted is None else f"The table has no column {fitted!r}"
+        raise InputError(f"{cause}. Name the column to compare with by --target.")
     return dict(model.evaluate(X, y))
 
 

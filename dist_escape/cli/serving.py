@@ -41,7 +41,7 @@ def load_factorization(path: str) -> Any:
     import dist_escape as de
 
     if _is_regression(model := de.load(path)):
-        raise InputError(f"That model is a {type(model).__name__}. Give one from `fit` or `tune`.")
+        raise InputError(f"That is a regression ({type(model).__name__}). Give a model from `fit` or `tune`.")
     return model
 
 
@@ -93,7 +93,7 @@ def evaluate(
     as_json: bool,
     reading: dict[str, Any],
 ) -> None:
-    """Measure a model on other ratings, or a regression model on another table."""
+    """Measure a model on other ratings, events or rows."""
     if _is_regression(loaded := _load(model, ("target", "transpose"))):
         options = ReadOptions(**{field.name: reading[field.name] for field in fields(ReadOptions)})
         emit(evaluate_table(loaded, ratings, target, options, transpose), as_json)
@@ -132,7 +132,10 @@ def predict(
     overwrite: bool,
     **reading: Any,
 ) -> None:
-    """Predict for each row of a file: the rating of its user and item, or the target of a regression."""
+    """Predict for each row of a file.
+
+    That is the rating of its user and item, or the target of a regression.
+    """
     import pandas as pd
 
     from dist_escape.factorization.serving.uncertainty import rating_std

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.regression.api.estimator import MCPModel
-from dist_escape.regression.api.result import MCPSurface
+from dist_escape.regression.api.result import SOURCE_WORDS, MCPSurface
 from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.reporting.page import Report, Section
 from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
@@ -17,13 +17,6 @@ _CRITERIA = {
     "1se": "the fewest variables within one standard error of the lowest cross-validated error",
     "bic": "the lowest BIC",
     "ebic": "the lowest extended BIC",
-}
-_SOURCES = {
-    "B": "scaling along the path (B)",
-    "C": "scaling from the plain fit (C)",
-    "gamma-order": "warm starts along gamma",
-    "swap": "swapping variables",
-    "restart": "restarts from neighbours",
 }
 _CV_SCORES = {
     "cv_rmse": "CV RMSE",
@@ -162,7 +155,7 @@ def _views(model: MCPModel | MCPSurface, surface: MCPSurface) -> list[Section]:
     found = pd.Series(gain[improved]).groupby(surface.source[improved]).agg(["size", "mean", "max"])
     table = pd.DataFrame(
         {
-            "found by": [_SOURCES.get(source, source) for source in found.index],
+            "found by": [SOURCE_WORDS.get(source, source) for source in found.index],
             "points": found["size"],
             "mean gain": found["mean"].map(_percent),
             "largest gain": found["max"].map(_percent),

@@ -159,6 +159,12 @@ def test_mistakes_give_one_message_and_status_2(command, message):
     assert "sweep" not in result.stderr
 
 
+def test_help_cuts_no_summary_short():
+    commands = CliRunner().invoke(main, ["--help"]).stdout.partition("Commands:")[2]
+    assert "regress" in commands
+    assert "..." not in commands
+
+
 def test_help_imports_nothing_heavy():
     program = (
         "import sys; from dist_escape.cli.main import main; main(['--help'], standalone_mode=False);"

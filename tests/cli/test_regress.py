@@ -62,6 +62,12 @@ def test_a_zarr_array_is_a_table(table, tmp_path):
     )
 
 
+def test_what_found_the_point_is_words_for_people_and_a_code_for_programs(table):
+    arguments = (table, "--target", "price", "--escape", "none", *QUICK)
+    assert re.search(r"source +plain descent", regress(*arguments).stdout)
+    assert result_of(*arguments)["source"] == "A"
+
+
 def test_a_warning_is_one_plain_line(table):
     run = regress(table, "--target", "price", "--max-sweeps", "1", *QUICK)
     assert (run.exit_code, run.stderr.count("did not converge")) == (0, 1)
@@ -125,7 +131,8 @@ def test_a_real_table_is_fitted_summarized_and_predicted(tmp_path):
     scores = output_of("evaluate", tmp_path / "model", tmp_path / "new.parquet", "--json")
     assert scores["rmse"] == pytest.approx(np.sqrt(np.mean((new["price"] - expected) ** 2)))
     new.rename(columns={"price": "cost"}).to_csv(tmp_path / "renamed.csv", index=False)
-    assert "--target" in run("evaluate", tmp_path / "model", tmp_path / "renamed.csv").stderr
+    refusal = run("evaluate", tmp_path / "model", tmp_path / "renamed.csv").stderr
+    assert re.search("no column 'price'.*--target", refusal)
     assert output_of(
         "evaluate", tmp_path / "model", tmp_path / "renamed.csv", "--target", "cost", "--json"
     ) == pytest.approx(scores)

@@ -12,6 +12,15 @@ from dist_escape.regression.api.stored import SURFACE_KIND, StoredSurface, save_
 from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.storage.location import Location, PathLike
 
+SOURCE_WORDS = {
+    "A": "plain descent (A)",
+    "B": "scaling along the path (B)",
+    "C": "scaling from the plain fit (C)",
+    "gamma-order": "warm starts along gamma",
+    "swap": "swapping variables",
+    "restart": "restarts from neighbours",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MCPSurface(StoredSurface):
