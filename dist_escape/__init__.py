@@ -3,8 +3,11 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from functools import partial
 from importlib import import_module
 from typing import Any
+
+from dist_escape.numerics.call_stack import with_deep_stack
 
 __version__ = "0.2.0"
 
@@ -46,7 +49,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(with_deep_stack(partial(import_module, f"{__name__}.{_HOMES[name]}")), name)
 
 
 def __dir__() -> list[str]:

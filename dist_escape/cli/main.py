@@ -5,6 +5,7 @@ import gc
 import logging
 import sys
 import warnings
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +14,7 @@ import click
 from dist_escape import __version__
 from dist_escape.core.progress import heartbeat
 from dist_escape.errors import InputError, TransientError
+from dist_escape.numerics.call_stack import with_deep_stack
 
 _HOMES = {
     "demo": "demo",
@@ -54,7 +56,7 @@ class _Commands(click.Group):
         try:
             with warnings.catch_warnings(), heartbeat():
                 warnings.showwarning = _log_warning
-                return super().invoke(ctx)
+                return with_deep_stack(partial(super().invoke, ctx))
         except click.UsageError as error:
             command = (error.ctx or ctx).command_path
             raise _Failure(f"{error.format_message()} See '{command} --help'.") from None

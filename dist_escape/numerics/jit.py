@@ -6,7 +6,7 @@ calls, whose machine code then depends on no other. So the order of compiling an
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numba
@@ -15,6 +15,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher
 
+from dist_escape.numerics.call_stack import with_deep_stack
 from dist_escape.numerics.compile_cache import CompileCache
 from dist_escape.numerics.compile_notice import compiling
 
@@ -97,7 +98,7 @@ class _WholeCompiler(Compiler):
         self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         with compiling():
-            return super().compile_extra(function)
+            return with_deep_stack(partial(super().compile_extra, function))
 
 
 class _InnerCompiler(_WholeCompiler):
