@@ -26,7 +26,7 @@ def ingest_and_fit(folder: Path) -> tuple[float, float]:
 
 def median_times(where: AbstractContextManager, folder: Path) -> tuple[float, float]:
     with where:
-        de.MatrixFactorization(max_sweeps=3).fit(de.ingest([next(folder.iterdir())] * 3))
+        de.MatrixFactorization(max_sweeps=3).fit(de.ingest(sorted(folder.iterdir())[:3]))
         runs = [ingest_and_fit(folder) for _ in range(REPEATS)]
     return statistics.median(run[0] for run in runs), statistics.median(run[1] for run in runs)
 

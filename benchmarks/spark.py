@@ -6,6 +6,7 @@ Both start from the same Parquet files, with two workers that are already runnin
 Spark needs Java 17 or later, and a system OpenBLAS (libopenblas0-serial on Debian) for its fast linear algebra.
 """
 
+import ctypes.util
 import os
 import tempfile
 from collections.abc import Callable
@@ -144,6 +145,8 @@ def both_kinds(session: Any, frame: pd.DataFrame, is_real: bool) -> None:
 
 def main() -> None:
     print_machine()
+    if not ctypes.util.find_library("openblas"):
+        print("There is no system OpenBLAS, so Spark may be slower here than it can be.")
     with tempfile.TemporaryDirectory() as scratch:
         de.synthetic_ratings(Path(scratch, "ratings"), 10_000_000, 70_000, 10_000)
         synthetic = pd.read_parquet(Path(scratch, "ratings"))
