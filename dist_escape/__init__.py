@@ -3,8 +3,9 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from dist_escape.numerics.call_stack import with_deep_stack
@@ -46,10 +47,15 @@ _HOMES = {
 __all__ = sorted(_HOMES)
 
 
+@cache
+def _imported(home: str) -> ModuleType:
+    return with_deep_stack(partial(import_module, f"{__name__}.{home}"))
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(with_deep_stack(partial(import_module, f"{__name__}.{_HOMES[name]}")), name)
+    return getattr(_imported(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

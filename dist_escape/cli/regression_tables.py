@@ -48,13 +48,17 @@ def _new_rows(
 def evaluate_table(
     model: Any, path: str, target: str | None, options: ReadOptions, transpose: bool
 ) -> dict[str, float]:
+    from dist_escape.tables.table import shown
+
     X, labels = _new_rows(model, path, options, transpose)
     y: Any = labels
     if target and labels is None:
         y, time = X.name_of(target), model.surface_._record.roles.get("time")
         y = (time, y) if model.family == "cox" else y
     elif labels is None and (fitted := model.surface_._record.roles.get("y")) not in X.columns:
-        cause = "The fit's target had no name" if fitted is None else f"The table has no column {fitted!r}"
+        cause = (
+            "The fit's target had no name" if fitted is None else f"The table has no column {shown(fitted)}"
+        )
         raise InputError(f"{cause}. Name the column to compare with by --target.")
     return dict(model.evaluate(X, y))
 

@@ -160,7 +160,7 @@ def test_mistakes_give_one_message_and_status_2(command, message):
 
 
 def test_help_cuts_no_summary_short():
-    commands = CliRunner().invoke(main, ["--help"]).stdout.partition("Commands:")[2]
+    commands = run("--help").stdout.partition("Commands:")[2]
     assert "regress" in commands
     assert "..." not in commands
 
