@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import dask
@@ -24,6 +25,14 @@ def _threads_by_default():
     """A test's own client would otherwise hand the default over to the shared cluster when it closes."""
     with dask.config.set(scheduler="threads"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left_open():
+    """pyplot's figures are global, so a later test in the same process would see them."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

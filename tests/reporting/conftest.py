@@ -12,8 +12,7 @@ def pyplot():
     pytest.importorskip("matplotlib").use("agg")
     from matplotlib import pyplot
 
-    yield pyplot
-    pyplot.close("all")
+    return pyplot
 
 
 @pytest.fixture(scope="package")
