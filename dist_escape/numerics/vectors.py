@@ -4,10 +4,12 @@ LLVM's own vectorizer will not hold a tile of accumulators in registers across a
 innermost loops spell their vectors out. Arrays here are flat, and positions count elements.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -17,6 +19,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
+from numpy.typing import DTypeLike
 
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 _HAS_AVX512 = "+avx512f" in _FEATURES
@@ -32,6 +35,14 @@ Generator = Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.
 Intrinsic = tuple[Signature, Generator]
 
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 class Vector(types.Type):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_escape.factorization.kernels.factors import aligned_zeros, padded_width
+from dist_escape.factorization.kernels.factors import padded_width
 from dist_escape.factorization.kernels.systems import Systems, at
 from dist_escape.factorization.kernels.tiles import PREFETCH_DISTANCE, add_tile, tiling, transpose
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import VECTOR_BYTES, lanes
+from dist_escape.numerics.vectors import VECTOR_BYTES, aligned_zeros, lanes
 
 _WINDOW = 2048  # ratings whose opposite rows are looked up at a time
 _CHUNK_BYTES = 24 * 1024  # of opposite rows, which all tiles then find in the first-level cache

@@ -1,6 +1,5 @@
 """Factors as the kernels hold them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,17 +10,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from dist_escape.factorization.kernels.summary import Summary, products_of
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import CACHE_LINE, pointer_to
+from dist_escape.numerics.vectors import CACHE_LINE, aligned_zeros, pointer_to
 
 _LARGEST_REALIGNED = 6_000_000  # bytes
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def padded_width(rank: int, dtype: DTypeLike) -> int:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_escape.factorization.kernels.factors import aligned_zeros
 from dist_escape.factorization.kernels.systems import Systems, at, factorize, substitute_back
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import lanes, load, store
+from dist_escape.numerics.vectors import aligned_zeros, lanes, load, store
 
 # Flips of all wrong guesses that may fail to lower their number, before they are flipped one at a time.
 _PATIENCE = 3

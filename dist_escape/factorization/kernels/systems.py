@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dist_escape.factorization.kernels.factors import aligned_zeros, padded_width
+from dist_escape.factorization.kernels.factors import padded_width
 from dist_escape.factorization.kernels.tiles import BLOCK, subtract_products
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import VECTOR_BYTES, inverse_sqrt, lanes, load, store
+from dist_escape.numerics.vectors import VECTOR_BYTES, aligned_zeros, inverse_sqrt, lanes, load, store
 
 
 class Systems(NamedTuple):

@@ -1,8 +1,33 @@
 """Sums and comparisons over those who are still at risk."""
 
 import numpy as np
+from scipy import sparse
 
 from dist_escape.numerics.jit import kernel
+
+_COLUMNS_A_PASS = 8  # their sums fill a cache line
+
+
+def sums_by_bin(
+    columns: "np.ndarray | sparse.csr_array", weights: np.ndarray, bins: np.ndarray, count: int
+) -> np.ndarray:
+    """The weighted sums of the rows in each bin, as bins x variables, from `columns` as variables x rows."""
+    if isinstance(columns, np.ndarray):
+        sums = np.zeros((count, len(columns)))
+        _add_to_bins(sums, np.ascontiguousarray(columns), weights, bins)
+        return sums
+    by_bin = sparse.csr_array((weights, bins, np.arange(len(bins) + 1)), (len(bins), count))
+    return (columns @ by_bin).T.toarray(order="C")
+
+
+@kernel
+def _add_to_bins(sums: np.ndarray, columns: np.ndarray, weights: np.ndarray, bins: np.ndarray) -> None:
+    for first in range(0, len(columns), _COLUMNS_A_PASS):
+        stop = np.uint64(min(first + _COLUMNS_A_PASS, len(columns)))
+        for row in range(len(bins)):
+            target, weight = np.uint64(bins[row]), weights[row]
+            for k in range(np.uint64(first), stop):
+                sums[target, k] += weight * columns[k, row]
 
 
 def running_sums(rows: np.ndarray, is_first: np.ndarray, backwards: bool) -> np.ndarray:

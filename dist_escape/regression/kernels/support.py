@@ -13,9 +13,11 @@ from dist_escape.regression.kernels.gram import WorkingSet
 from dist_escape.regression.kernels.penalty import VECTORIZE, Penalty, knee, piece, slope
 from dist_escape.regression.kernels.vectors import (
     LANES,
+    TILE_ROWS,
     integers,
     padded,
     subtract_multiple,
+    subtract_rows_above,
     subtract_short_rows,
     support,
     zeros,
@@ -34,7 +36,7 @@ def solve_on_support(work: WorkingSet, penalty: Penalty) -> None:
     _, gram, _, _, lams, beta, neg_grad = work
     active = support(beta)
     size, width = len(active), padded(len(active))
-    hessian, downhill, offsets = zeros(size * width), zeros(width), integers(size)
+    hessian, downhill, offsets = zeros((size + TILE_ROWS) * width), zeros(width), integers(size)
     for i in range(size):
         k = active[i]
         offsets[i] = k * len(beta)
@@ -73,17 +75,24 @@ def _edge_ahead(penalty: Penalty, lam: float, t: float, step: float) -> float:
 def _direction(matrix: np.ndarray, downhill: np.ndarray, size: int) -> tuple[np.ndarray, float]:
     """Newton's step and the length 1, or a downhill direction of negative curvature and no limit.
 
-    The upper triangle of `matrix` is overwritten by U of U' D^-1 U, where D is the diagonal of U.
+    The upper triangle of `matrix` is overwritten by U of U' D^-1 U, where D is the diagonal of U. It has
+    spare rows, to fill the last tile.
     """
     width = len(downhill)
-    weights, offsets, inverse, step = zeros(width), integers(size), zeros(width), zeros(width)
+    weights, inverse, step = zeros(TILE_ROWS * width), zeros(width), zeros(width)
     definite = size
     for i in range(size):
+        top = i // TILE_ROWS * TILE_ROWS
+        if i == top:
+            for k in range(top):
+                for r in range(TILE_ROWS):
+                    weights[k * TILE_ROWS + r] = matrix[np.uint64(k * width + top + r)] * inverse[k]
+            subtract_rows_above(matrix, width, top, weights)
         # Starting left of the diagonal wastes a few products and keeps the loops whole vectors.
         first = i // LANES * LANES
-        for k in range(i):
-            weights[k], offsets[k] = matrix[k * width + i] * inverse[k], k * width + first
-        subtract_short_rows(matrix[i * width + first : (i + 1) * width], weights, matrix, offsets, i)
+        for k in range(top, i):
+            weight = matrix[k * width + i] * inverse[k]
+            subtract_multiple(matrix[i * width + first : (i + 1) * width], weight, matrix, k * width + first)
         if matrix[i * width + i] <= 0.0:
             definite = i
             break

@@ -7,11 +7,13 @@ from numba.core import cgutils
 from numba.core.typing import Context
 
 from dist_escape.numerics.jit import kernel
-from dist_escape.numerics.vectors import Emitter, Intrinsic, emitting, intrinsic
+from dist_escape.numerics.vectors import VECTOR_BYTES, Emitter, Intrinsic, emitting, intrinsic
 from dist_escape.regression.kernels.penalty import VECTORIZE
 
 # Loops over a multiple of this many numbers run wholly in vector instructions.
 LANES = 16
+# Sums of this many rows and lanes stay in registers.
+TILE_ROWS, _TILE_LANES = 4, VECTOR_BYTES // 4
 _STRETCH = 64
 
 
@@ -149,3 +151,32 @@ def _subtract_lanes(
         code.store(code.at(target, first), builder.load(total))
 
     return types.void(arrays, types.intp, types.intp), emitting(types.float64, emit, LANES)
+
+
+@kernel(forceinline=True, _nrt=False)
+def subtract_rows_above(matrix: np.ndarray, width: int, top: int, weights: np.ndarray) -> None:
+    """From `TILE_ROWS` rows of a flat matrix, from `top` on, subtract combinations of the rows above them.
+
+    `weights` has `TILE_ROWS` numbers for each of those. Most columns left of the diagonal are skipped.
+    """
+    for first in range(top // _TILE_LANES * _TILE_LANES, width, _TILE_LANES):
+        _subtract_tile((matrix, weights), width, top, first)
+
+
+@intrinsic
+def _subtract_tile(
+    _: Context, arrays: types.BaseTuple, width: types.Integer, top: types.Integer, first: types.Integer
+) -> Intrinsic:
+    def emit(code: Emitter, arrays: list[Value], width: Value, top: Value, first: Value) -> None:
+        (matrix, weights), builder = arrays, code.builder
+        places = [code.at(matrix, builder.mul(top, width), first, *[width] * r) for r in range(TILE_ROWS)]
+        totals = [cgutils.alloca_once_value(builder, code.load(place)) for place in places]
+        with cgutils.for_range(builder, top) as loop:
+            above = code.load(code.at(matrix, builder.mul(loop.index, width), first))
+            for r, total in enumerate(totals):
+                weight = builder.load(code.at(weights, builder.mul(loop.index, top.type(TILE_ROWS)), r))
+                code.add_product(total, code.splat(builder.fneg(weight)), above)
+        for place, total in zip(places, totals, strict=True):
+            code.store(place, builder.load(total))
+
+    return types.void(arrays, types.intp, types.intp, types.intp), emitting(types.float64, emit, _TILE_LANES)

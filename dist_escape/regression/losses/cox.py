@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import sparse
 
 from dist_escape.errors import InputError
-from dist_escape.regression.kernels.risk_sets import concordance, running_sums
+from dist_escape.regression.kernels.risk_sets import concordance, running_sums, sums_by_bin
 from dist_escape.regression.losses.base import Columns, Curvature, Fit, Loss, Vectors, refuse_first
 
 
@@ -32,12 +31,17 @@ class CoxLoss(Loss):
         self._times, self._strata = vectors["time"], vectors.get("strata", np.zeros(len(self.y)))
         self._events = events = np.flatnonzero(self.y)
         keys = self._strata + 1j * self._times  # NumPy sorts these by stratum, and then by time
-        self._groups, group, sizes = np.unique(keys[events], return_inverse=True, return_counts=True)
+        self._groups, self._first_events, group, sizes = np.unique(
+            keys[events], return_index=True, return_inverse=True, return_counts=True
+        )
         self._group, count = group, len(sizes)
         self._is_first = np.diff(self._groups.real, prepend=np.nan) != 0
         # The last group that each row is at risk in, or `count` for none.
         last = np.searchsorted(self._groups, keys, side="right") - 1
         self._last = np.where(np.append(self._groups.real, np.nan)[last] == self._strata, last, count)
+        # The same, but with a further bin for the events of each group that has several.
+        self._tied, self._bins, is_tied = np.flatnonzero(sizes > 1), self._last.copy(), sizes[group] > 1
+        self._bins[events[is_tied]] = count + 1 + np.searchsorted(self._tied, group[is_tied])
         places = np.empty(len(events))
         places[np.argsort(group, kind="stable")] = np.arange(len(events))
         self._shares = (places - (np.cumsum(sizes) - sizes)[group]) / sizes[group]
@@ -79,17 +83,7 @@ class CoxLoss(Loss):
         return Fit(value if np.isfinite(expected.sum()) else np.inf, observed - expected, expected, eta)
 
     def hessian(self, fit: Fit, columns: Columns, dtype: DTypeLike = np.float64) -> Curvature:
-        _, risks, exposed = self._risks(fit.eta)
-        shape, events = (len(self._groups) + 1, len(risks)), self._events
-        rows = np.ascontiguousarray(columns.T) if isinstance(columns, np.ndarray) else columns.T
-        leaving = sparse.csc_array((risks, self._last, np.arange(len(risks) + 1)), shape) @ rows
-        sums = running_sums(_dense(leaving)[:-1], self._is_first, True)[self._group]
-        if len(tied := np.flatnonzero(self._shares)):
-            dying = sparse.csr_array((risks[events], (self._group, events)), shape) @ rows
-            sums[tied] -= self._shares[tied, None] * _dense(dying)[self._group[tied]]
-        means = np.multiply(
-            sums, (np.sqrt(self._event_weights) / exposed)[:, None], out=np.empty(sums.shape, dtype)
-        )
+        means = self._risk_set_means(fit.eta, columns).astype(dtype, copy=False)
         among = super().hessian(fit, columns, dtype).among
         among -= means.T @ means
         return Curvature(among, np.zeros(len(among)), 0.0)
@@ -112,11 +106,27 @@ class CoxLoss(Loss):
         own = np.bincount(self._group, risks[self._events])[self._group]
         return logs, risks, running_sums(leaving, self._is_first, True)[self._group, 0] - self._shares * own
 
+    def _risk_set_means(self, eta: np.ndarray, columns: Columns) -> np.ndarray:
+        """M, such that M'M is the weighted sum of m m' over the events, with m the mean of the rows that one sees.
+
+        A group's m lie on a line, so two rows serve however many events are tied: their centre and their spread.
+        """
+        _, risks, exposed = self._risks(eta)
+        count, group, tied = len(self._groups), self._group, self._tied
+        sums = sums_by_bin(columns, risks, self._bins, count + 1 + len(tied))
+        leaving, dying = sums[:count], sums[count + 1 :]
+        leaving[tied] += dying
+        at_risk = running_sums(leaving, self._is_first, True)
+        # Over each group's whole risk, as the square of a tiny risk would underflow.
+        whole = exposed[self._first_events]
+        weights = self._event_weights * (whole[group] / exposed) ** 2
+        totals = np.bincount(group, weights, count)
+        centres = np.bincount(group, weights * self._shares, count) / totals
+        spreads = np.bincount(group, weights * (self._shares - centres[group]) ** 2, count)
+        at_risk[tied] -= centres[tied, None] * dying
+        at_risk *= (np.sqrt(totals) / whole)[:, None]
+        return np.concatenate([at_risk, dying * (np.sqrt(spreads) / whole)[tied, None]])
+
     def _cumulative(self, steps: np.ndarray) -> np.ndarray:
-        return running_sums(np.bincount(self._group, steps).astype(float)[:, None], self._is_first, False)[
-            :, 0
-        ]
-
-
-def _dense(matrix: Columns) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        by_group = np.bincount(self._group, steps).astype(float)
+        return running_sums(by_group[:, None], self._is_first, False)[:, 0]

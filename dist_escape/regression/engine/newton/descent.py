@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
+from dist_escape.numerics.vectors import aligned_zeros
 from dist_escape.regression.engine.newton.likelihood import Evaluation, Likelihood
 from dist_escape.regression.kernels.descent import solve_working_set, working_members
 from dist_escape.regression.kernels.gram import WorkingSet
@@ -63,8 +64,9 @@ class QuadraticModel:
 
     def __post_init__(self) -> None:
         size = len(self.members)
-        self._padded = np.zeros((size, -(-size // LANES) * LANES))
+        self._padded = aligned_zeros((size, -(-size // LANES) * LANES), float)
         self._padded[:, :size] = self.hessian
+        self._vectors = aligned_zeros((5, self._padded.shape[1]), float)
 
     def minimum(
         self,
@@ -76,14 +78,14 @@ class QuadraticModel:
         tol: float,
     ) -> np.ndarray:
         """From `values`, with the Hessian times `steepness`. All else is divided by that, to spare a copy."""
-        size, vectors = len(values), np.zeros((5, self._padded.shape[1]))
-        curvatures = self.hessian.diagonal() + goal.ridge / steepness + _LEAST_CURVATURE
-        self._padded[np.diag_indices(size)] = curvatures
-        vectors[[0, 2, 3, 4], :size] = curvatures, lams / steepness, values, neg_grad / steepness
-        work = WorkingSet(np.arange(size), self._padded.ravel(), *vectors)
+        size, vectors, gram = len(values), self._vectors, self._padded.ravel()
+        curvatures = self.hessian.diagonal() + (goal.ridge / steepness + _LEAST_CURVATURE)
+        gram[:: vectors.shape[1] + 1] = vectors[0, :size] = curvatures
+        vectors[2:, :size] = lams / steepness, values, neg_grad / steepness
+        work = WorkingSet(np.arange(size), gram, *vectors)
         penalty = with_knots(goal.penalty.onset * steepness, goal.penalty.gamma * steepness)
         solve_working_set(work, penalty, tol / steepness, _MOST_SWEEPS_A_STEP, np.zeros(size, bool))
-        return work.beta[:size]
+        return work.beta[:size].copy()
 
 
 class NewtonDescent:
