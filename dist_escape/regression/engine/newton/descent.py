@@ -21,6 +21,7 @@ _MOST_STEPS, _MOST_SWEEPS_A_STEP, _MOST_DAMPINGS = 300, 300, 40
 # A model is minimized to this share of the error; less closely where it is large, and costs more than a step.
 _INNER_SHARE, _INNER_SHARE_IF_LARGE, _LARGE, _LEAST_TOL = 0.02, 0.2, 100, 1e-14
 _MOST_DRIFT = 2.0  # of a linear predictor, since the Hessian was made
+_LOOK_OUTSIDE_SHARE = 0.1  # of the error at the start
 _SLOW_SHARE = 0.3  # of the error, that a step leaves
 _TRUSTED_SHIFT = 1e-5  # the model of so short a step is more exact than the rounding of the loss
 _SMALL_SHIFT, _ROUNDING_SHIFT = 0.05, 1e-13
@@ -148,6 +149,8 @@ class NewtonDescent:
             self._error(goal, lams, values, neg_grad, loss),
         )
         runaway, steps, share = 0, 0, _INNER_SHARE if len(members) < _LARGE else _INNER_SHARE_IF_LARGE
+        # The first working set is usually the last, and a look at every variable costs a pass over X.
+        look_outside_at = _LOOK_OUTSIDE_SHARE * error if most_steps < self._max_steps else 0.0
         while steps < most_steps:
             steps += 1
             model = model or self.model_at(loss, members)
@@ -180,9 +183,18 @@ class NewtonDescent:
             if error <= 0.5 * goal.tol and loss.shift * steepness < _FAR_SHIFT:
                 break
             steps = most_steps if loss.shift < _ROUNDING_SHIFT and is_fresh else steps
-        beta = np.zeros(len(at.beta))
+            if error < look_outside_at:
+                # Polishing is wasted if other variables are about to enter.
+                whole, look_outside_at = self._widened(members, values, intercept, loss), 0.0
+                if self.error(whole, goal) > max(2 * error, goal.tol):
+                    return whole, model, steps
+        return self._widened(members, values, intercept, loss), model, steps
+
+    def _widened(self, members: np.ndarray, values: np.ndarray, intercept: float, loss: Evaluation) -> Iterate:
+        neg_grad = self._likelihood.neg_grad(loss)
+        beta = np.zeros(len(neg_grad))
         beta[members] = values
-        return Iterate(beta, intercept, loss, self._likelihood.neg_grad(loss)), model, steps
+        return Iterate(beta, intercept, loss, neg_grad)
 
     def _error(
         self, goal: Goal, lams: np.ndarray, values: np.ndarray, neg_grad: np.ndarray, loss: Evaluation
