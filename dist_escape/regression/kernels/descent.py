@@ -15,6 +15,8 @@ from dist_escape.regression.kernels.vectors import largest, subtract_multiple
 _STRONG_SHARE = 0.9
 # From a cold start most variables pass the rule, and few of them end up active.
 _LEAST_ROOM = 64
+# Overshooting slows a descent that would end in a few sweeps, so it sets in gradually.
+_HALF_OVERSHOOT_SWEEP = 8
 
 
 class GridPoint(NamedTuple):
@@ -36,7 +38,7 @@ def descend(gram: Gram, point: GridPoint) -> bool:
     while sweeps_left > 0 and not is_stationary(penalty, lams, beta, neg_grad, tol):
         work = restrict(gram, working_members(lams, beta, neg_grad, tol), lams, beta, neg_grad)
         # The margin covers the rounding by which the recomputed gradient will differ.
-        sweeps = solve_working_set(work, penalty, 0.5 * tol, sweeps_left, wanted)
+        sweeps = solve_working_set(work, penalty, 0.5 * tol, sweeps_left, wanted, 0.0)
         if sweeps == 0:
             return False
         sweeps_left -= sweeps
@@ -59,12 +61,17 @@ def working_members(lams: np.ndarray, beta: np.ndarray, neg_grad: np.ndarray, to
 
 @kernel
 def solve_working_set(
-    work: WorkingSet, penalty: Penalty, tol: float, max_sweeps: int, wanted: np.ndarray
+    work: WorkingSet, penalty: Penalty, tol: float, max_sweeps: int, wanted: np.ndarray, overshoot: float
 ) -> int:
-    """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking."""
+    """Sweep the working set until it is stationary, and return the number of sweeps: 0 if rows are lacking.
+
+    Moves go up to `overshoot` of their length beyond the minimum (over-relaxation), which speeds up a slow descent.
+    """
     calm = 0
     for sweep in range(1, max_sweeps + 1):
-        moved, crossed, lacking = _sweep(work, penalty, wanted)
+        moved, crossed, lacking = _sweep(
+            work, penalty, wanted, overshoot * sweep / (sweep + _HALF_OVERSHOOT_SWEEP)
+        )
         if lacking:
             return 0
         if is_stationary(penalty, work.lams, work.beta, work.neg_grad, tol):
@@ -78,7 +85,9 @@ def solve_working_set(
 
 
 @kernel(fastmath=VECTORIZE, _nrt=False)
-def _sweep(work: WorkingSet, penalty: Penalty, wanted: np.ndarray) -> tuple[int, bool, bool]:
+def _sweep(
+    work: WorkingSet, penalty: Penalty, wanted: np.ndarray, overshoot: float
+) -> tuple[int, bool, bool]:
     """Minimize over each member in turn. How many moved; did any change region; did any lack its row?"""
     members, gram, curvatures, _, lams, beta, neg_grad = work
     moved, crossed, lacking = 0, False, False
@@ -94,8 +103,12 @@ def _sweep(work: WorkingSet, penalty: Penalty, wanted: np.ndarray) -> tuple[int,
         if old == 0.0 and lacks_row(work, i):
             lacking = True
         else:
+            # Within one piece L is a parabola, so an overshoot below 1 still lowers it.
+            region, far = piece(penalty, lams[i], old), new + overshoot * (new - old)
+            if overshoot and old * far > 0.0 and piece(penalty, lams[i], far) == region:
+                new = far
             beta[i] = new
             subtract_multiple(neg_grad, new - old, gram, i * len(beta))
             moved += 1
-            crossed |= (old * new <= 0.0) | (piece(penalty, lams[i], old) != piece(penalty, lams[i], new))
+            crossed |= (old * new <= 0.0) | (region != piece(penalty, lams[i], new))
     return moved, crossed, lacking

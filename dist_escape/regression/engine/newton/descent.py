@@ -20,6 +20,8 @@ from dist_escape.regression.kernels.vectors import LANES
 _MOST_STEPS, _MOST_SWEEPS_A_STEP, _MOST_DAMPINGS = 300, 300, 40
 # A model is minimized to this share of the error; less closely where it is large, and costs more than a step.
 _INNER_SHARE, _INNER_SHARE_IF_LARGE, _LARGE, _LEAST_TOL = 0.02, 0.2, 100, 1e-14
+# Near separation plain sweeps crawl. A small model is soon finished by a linear solve instead.
+_OVERSHOOT_IF_LARGE = 0.85
 _MOST_DRIFT = 2.0  # of a linear predictor, since the Hessian was made
 _LOOK_OUTSIDE_SHARE = 0.1  # of the error at the start
 _SLOW_SHARE = 0.3  # of the error, that a step leaves
@@ -85,7 +87,10 @@ class QuadraticModel:
         vectors[2:, :size] = lams / steepness, values, neg_grad / steepness
         work = WorkingSet(np.arange(size), gram, *vectors)
         penalty = with_knots(goal.penalty.onset * steepness, goal.penalty.gamma * steepness)
-        solve_working_set(work, penalty, tol / steepness, _MOST_SWEEPS_A_STEP, np.zeros(size, bool))
+        overshoot = 0.0 if size < _LARGE else _OVERSHOOT_IF_LARGE
+        solve_working_set(
+            work, penalty, tol / steepness, _MOST_SWEEPS_A_STEP, np.zeros(size, bool), overshoot
+        )
         return work.beta[:size].copy()
 
 
@@ -190,7 +195,9 @@ class NewtonDescent:
                     return whole, model, steps
         return self._widened(members, values, intercept, loss), model, steps
 
-    def _widened(self, members: np.ndarray, values: np.ndarray, intercept: float, loss: Evaluation) -> Iterate:
+    def _widened(
+        self, members: np.ndarray, values: np.ndarray, intercept: float, loss: Evaluation
+    ) -> Iterate:
         neg_grad = self._likelihood.neg_grad(loss)
         beta = np.zeros(len(neg_grad))
         beta[members] = values

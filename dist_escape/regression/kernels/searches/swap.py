@@ -78,7 +78,7 @@ def swap(gram: Gram, point: GridPoint, least_gain: float) -> bool:
                 if lacks_row(work, added):
                     return False
             _make_move(work, tableau, dropped, added, trial)
-            if solve_working_set(trial, penalty, tol, np.int64(_POLISH_SWEEPS), wanted) == 0:
+            if solve_working_set(trial, penalty, tol, np.int64(_POLISH_SWEEPS), wanted, 0.0) == 0:
                 return False
             polished = objective(penalty, work.lams, trial.beta, trial.neg_grad, work.xy)
             if polished < value - least_gain and _differs(work.beta, trial.beta):
