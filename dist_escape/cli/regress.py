@@ -19,6 +19,7 @@ from dist_escape.cli.read_options import read_options
 from dist_escape.cli.regression_tables import open_table, transpose_option
 from dist_escape.errors import InputError
 from dist_escape.tables.options import ReadOptions
+from dist_escape.warning import warn
 
 _CHOOSING = ("folds", "criterion", "scoring", "n_lambdas", "lambda_min_ratio")
 _ROLE_FLAGS = ("target", "time", "weight", "offset", "strata")
@@ -118,11 +119,27 @@ def regress(
         raise InputError("Missing option '--target'. Name the column to predict.")
     names = {flag: X.name_of(column) for flag, column in columns.items()}
     y = (names["time"], names["target"]) if "time" in names else names.get("target", labels)
+    if click.get_current_context().get_parameter_source("family") is ParameterSource.DEFAULT:
+        _warn_if_yes_or_no(X, names.get("target"), labels)
     model.set_params(penalty_factors={_variable(X, name): 0.0 for name in unpenalized} or None)
     model.fit(X, y, sample_weight=names.get("weight"), offset=names.get("offset"), strata=names.get("strata"))
     if out:
         model.save(out, overwrite=overwrite)
     _report(model, names | ({"model": str(Location.of(out))} if out else {}), as_json)
+
+
+def _warn_if_yes_or_no(X: Any, target: str | None, labels: Any) -> None:
+    """Judged by the first rows, so that a large table is not read twice."""
+    import pandas as pd
+
+    if labels is None and hasattr(X, "frames"):
+        labels = next(X.frames([target], ()), pd.DataFrame()).get(target)
+    values = pd.Series(labels).dropna()
+    if values.dtype.kind in "biuf" and set(values.unique()) in ({0, 1}, {-1, 1}):
+        warn(
+            "The target looks like yes or no, but is fitted as a number. "
+            "Give --family binomial for probabilities, or --family gaussian to keep this fit."
+        )
 
 
 def _variable(X: Any, name: str) -> str:

@@ -161,6 +161,17 @@ def test_what_is_printed_can_be_given_back(tmp_path):
     assert list(forced["coefficients"]) == ["town=Bern"]
 
 
+@pytest.mark.parametrize(
+    ("target", "flags", "is_hinted"),
+    [("ill", [], True), ("ill", ["--family", "gaussian"], False), ("sign", [], True), ("price", [], False)],
+)
+def test_a_yes_or_no_target_points_to_the_binomial_family(tmp_path, target, flags, is_hinted):
+    ill = np.where(np.arange(len(y)) == 3, np.nan, y > 0)
+    FRAME.assign(ill=ill, sign=np.sign(X[:, 0])).to_csv(tmp_path / "table.csv", index=False)
+    run = regress(tmp_path / "table.csv", "--target", target, "--lam", "0.1", *flags)
+    assert (run.exit_code, "--family binomial" in run.stderr) == (0, is_hinted)
+
+
 def test_libsvm_files_and_variables_in_rows(table, tmp_path):
     expected = result_of(table, "--target", "price", "--lam", "0.1")["coefficients"]
     dump_svmlight_file(X, y, str(tmp_path / "table.svm"), zero_based=False)

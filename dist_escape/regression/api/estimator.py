@@ -89,7 +89,7 @@ class MCPModel(RedactingEstimator):
         facts["r2" if surface.family == "gaussian" else "deviance_explained"] = 1 - float(
             surface.unexplained[point]
         )
-        return facts | self._choice() | {"intercept": self.intercept_}
+        return facts | self._choice() | ({} if surface.family == "cox" else {"intercept": self.intercept_})
 
     def evaluate(
         self,
