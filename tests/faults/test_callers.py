@@ -103,9 +103,10 @@ def test_a_forked_child(store, request, where):
         child.kill()
 
 
-def test_cross_validation_under_as_current(_idle_client, store):
-    with _idle_client.as_current():
+def test_cross_validation_under_as_current_with_a_client_that_is_not_the_default(store):
+    with own_cluster(1) as client:
         model = tuned(store)
+        assert client.cluster.scheduler.n_tasks > 0
     assert_same_model(model, tuned(store))
 
 

@@ -132,9 +132,9 @@ def test_a_fit_without_a_checkpoint_needs_no_temporary_folder(tmp_path, monkeypa
     with own_cluster(1) as client, dask.config.set(temporary_directory=OWN_DISK):
 
         def move_the_worker(step):
-            # From here on it is like one that joined late, on another node.
-            if step.sweep == 35:
+            # From here on it is like one that joined late, on another node, after the graph was first cut.
+            if step.sweep == 65:
                 client.run(os.chdir, str(tmp_path / "other"))
 
-        model = estimator(70).fit(ratings, callback=move_the_worker)
-    assert_same_model(model, undisturbed(ratings, 70))
+        model = estimator(130).fit(ratings, callback=move_the_worker)
+    assert_same_model(model, undisturbed(ratings, 130))
