@@ -160,6 +160,6 @@ def searches() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for pairs in ([[1, 1, 1], [1, 2, 2]], [[1, 1, 1]]):  # compiles, with and without weights
-        de.ImplicitFactorization(2).fit(pairs)
+        de.ImplicitFactorization().fit(pairs)
     for part in sys.argv[1:] or ("defaults", "published", "searches"):
         globals()[part]()

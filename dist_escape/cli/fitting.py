@@ -73,7 +73,9 @@ _shared_options = options.stacked(
     click.option("--alpha", type=float, help="Implicit only: weigh pairs as Spark's alpha does."),
     click.option("--nonnegative", is_flag=True, default=None, help="Keep all factors at 0 or above."),
     click.option(
-        "--solver", type=click.Choice(["auto", "exact", "block"]), help="Default: auto, by the rank."
+        "--solver",
+        type=click.Choice(["auto", "exact", "block", "cg"]),
+        help="cg is for implicit only. Default: auto, by the rank.",
     ),
     click.option(
         "--escape",

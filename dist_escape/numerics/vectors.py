@@ -177,6 +177,46 @@ def dot_rows(
 
 
 @intrinsic
+def dot_four_rows(
+    _: Context,
+    array: types.Array,
+    position: types.Integer,
+    addresses: types.UniTuple,
+    size: types.Integer,
+    out: types.Array,
+    at: types.Integer,
+) -> Intrinsic:
+    """`dot_rows` for four addresses, into `out` from `at` on. They share the loads and the adding of lanes."""
+
+    def emit(
+        code: Emitter, data: ir.Value, position: ir.Value, addresses: list[ir.Value], *rest: ir.Value
+    ) -> None:
+        builder, totals, (size, out, at) = code.builder, code.accumulators(4), rest
+        others = [builder.inttoptr(address, data.type) for address in addresses]
+        with cgutils.for_range_slice(builder, INT64(0), size, INT64(code.lanes)) as (k, _):
+            own = code.load(code.at(data, position, k))
+            for total, other in zip(totals, others, strict=True):
+                code.add_product(total, own, code.load(code.at(other, k)))
+
+        def merged(left: ir.Value, right: ir.Value, bit: int) -> ir.Value:
+            """Sums of the lanes that differ in `bit`: those of `left` where it is 0, and of `right` where it is 1."""
+            kept = [k + code.lanes * bool(k & bit) for k in range(code.lanes)]
+            return builder.fadd(
+                code.shuffle(left, right, kept), code.shuffle(left, right, [k ^ bit for k in kept])
+            )
+
+        a, b, c, d = map(builder.load, totals)
+        sums = merged(merged(a, b, 1), merged(c, d, 1), 2)
+        for bit in (4, 8)[: code.lanes // 8]:
+            sums = merged(sums, sums, bit)
+        for k in range(4):
+            builder.store(builder.extract_element(sums, INT32(k)), code.at(out, at, k))
+
+    signature = types.void(array, types.int64, addresses, types.int64, out, types.int64)
+    return signature, emitting(array.dtype, emit)
+
+
+@intrinsic
 def prefetch(_: Context, address: types.Integer) -> Intrinsic:
     emit = emitting(
         types.float32, lambda code, at: code.prefetch(code.builder.inttoptr(at, cgutils.voidptr_t))

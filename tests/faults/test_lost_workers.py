@@ -93,8 +93,12 @@ def test_a_worker_killed_and_one_added_change_nothing(client, store):
 
 @pytest.mark.parametrize(
     "model",
-    [de.ImplicitFactorization(40, max_sweeps=8, tol=0, solver="block"), de.BayesianFactorization(4, 8)],
-    ids=["implicit", "bayesian"],
+    [
+        de.ImplicitFactorization(40, max_sweeps=8, tol=0, solver="block"),
+        de.ImplicitFactorization(max_sweeps=8, tol=0),
+        de.BayesianFactorization(4, 8),
+    ],
+    ids=["implicit blocks", "implicit", "bayesian"],
 )
 def test_a_killed_worker_changes_no_other_model(client, store, model):
     killed = []

@@ -98,8 +98,8 @@ class ImplicitFactorization(EventModel):
     penalty : "frequency" is lam_u = lam (items of u + a0 n_items), "count" is lam_u = lam (items of u), and
         "constant" is lam_u = lam; likewise for items.
     alpha : the parameter of Spark's ALS. If given, an observed pair has the weight 1 + alpha c, and any other 1.
-    solver : "exact" solves each row outright. "block" improves 32 of its factors at a time, which is quicker at high
-        ranks. "auto" chooses by the rank.
+    solver : "exact" solves each row outright. "block" improves 32 of its factors at a time, and "cg" takes two
+        conjugate gradient steps. Both are quicker at high ranks. "auto" chooses by the rank and the weights.
     sample_size : about how many users, and items, a joint search moves.
     patience : stop this many sweeps after the highest validation NDCG, and keep the model that had it.
     dtype : "float32" or "float64", of the factors.

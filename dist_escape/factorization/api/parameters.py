@@ -34,13 +34,14 @@ def checked_settings(given: dict[str, Any], recipe: Recipe) -> FitSettings:
                 f'The search "{search.name}" would make factors negative. With nonnegative=True, choose among '
                 '"auto", "extrapolate", "rebalance" and "scaling".'
             )
-    if nonnegative and given["solver"] == "block":
-        raise InputError('Non-negative factors are always solved exactly. Leave solver="block" out.')
+    solver = check_choice("solver", given["solver"], recipe.solvers)
+    if nonnegative and solver not in ("auto", "exact"):
+        raise InputError(f'Non-negative factors are always solved exactly. Leave solver="{solver}" out.')
     return FitSettings(
         recipe=recipe,
         rank=check_integer("rank", given["rank"], 1, MAX_RANK),
         nonnegative=nonnegative,
-        solver=check_choice("solver", given["solver"], ("auto", "exact", "block")),
+        solver=solver,
         new_searches=new_searches,
         max_sweeps=check_integer("max_sweeps", given["max_sweeps"], 1),
         tol=check_number("tol", given["tol"], least=0),

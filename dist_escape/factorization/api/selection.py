@@ -126,14 +126,14 @@ class CrossValidated(FactorModel):
 
     def _cross_validate(self, ratings: ShardedRatings, settings: FitSettings, grid: Grid) -> pd.DataFrame:
         at_once, cancelled = (
-            fits_at_once(ratings, settings.rank, settings.dtype, settings.block_size, self.cv),
+            fits_at_once(ratings, settings.rank, settings.dtype, settings.row_solver(ratings), self.cv),
             threading.Event(),
         )
         points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
         def one_fold(fold: int, bar: Progress) -> list[dict[str, Any]]:
             train, test = ratings.split(settings.seed, fold / self.cv, (fold + 1) / self.cv)
-            exchange = place_shards(train, settings.rank, settings.dtype, settings.block_size, at_once)
+            exchange = place_shards(train, settings.rank, settings.dtype, settings.row_solver(train), at_once)
             scorer, rows = self._scorer(test, train), []
             fitted: Fitted | None = None
             for point in points:

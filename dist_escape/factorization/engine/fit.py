@@ -102,9 +102,9 @@ def problem_of(
     ratings: ShardedRatings, settings: FitSettings, exchange: Exchange | None = None
 ) -> Factorization:
     """The problem, with stand-ins for what the recipe is still to choose."""
-    rank, block_size = settings.rank, settings.block_size
-    exchange = replace(exchange or place_shards(ratings, rank, settings.dtype, block_size), rank=rank)
-    model = replace(settings.recipe.model(exchange), nonnegative=settings.nonnegative, block_size=block_size)
+    rank, solver = settings.rank, settings.row_solver(ratings)
+    exchange = replace(exchange or place_shards(ratings, rank, settings.dtype, solver), rank=rank)
+    model = replace(settings.recipe.model(exchange), nonnegative=settings.nonnegative, solver=solver)
     return Factorization(
         exchange, model, any(each.timing == "after_sweep" for each in settings.new_searches())
     )
@@ -117,7 +117,7 @@ def _begin(problem: Factorization, settings: FitSettings, init: Init) -> Beginni
     beginning, model = settings.recipe.begin(problem, given, settings.seed), problem.model
     sides = [each.map(absolute) if model.nonnegative else each for each in beginning.sides]
     if isinstance(init, Fitted):
-        for side in (USERS, ITEMS) if model.block_size else (ITEMS,):
+        for side in (ITEMS,) if model.solver == "exact" else (USERS, ITEMS):
             sides[side] = warm_start(
                 problem.exchange, side, init.sides[side], sides[side], model.lam_bias is not None
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from dist_escape.factorization.engine.exchange import PART_BYTES, Exchange
 from dist_escape.factorization.engine.routes import Route, is_large, most_named, row_bytes
+from dist_escape.factorization.kernels.block_solver import BLOCK_SIZE
 from dist_escape.factorization.kernels.sums import triangle_size
 from dist_escape.ratings.layout import Side
 from dist_escape.ratings.shard import ITEMS, LONG_ROW, USERS, ShardSource
@@ -66,11 +67,11 @@ class Projection:
 
 
 def choose_ways(
-    ratings: ShardedRatings, rank: int, dtype: np.dtype, workers: Capacity, block_size: int
+    ratings: ShardedRatings, rank: int, dtype: np.dtype, workers: Capacity, solver: str
 ) -> list[Way]:
     """Summing changes the rounding, so the data alone decides on it. Sending by name changes no bit."""
     ways = [_summed_or_broadcast(ratings, side, rank, dtype, workers) for side in (USERS, ITEMS)]
-    is_short_of_memory = project(ways, rank, dtype, workers, block_size).needed > workers.unspilled_memory
+    is_short_of_memory = project(ways, rank, dtype, workers, solver).needed > workers.unspilled_memory
     for side, way in enumerate(ways):
         n_opposite = len(ratings.ids[1 - side])
         if workers.workers > 1 and way.is_broadcast and is_large(n_opposite, rank, dtype):
@@ -105,7 +106,7 @@ def _long_rows(layout: Side) -> list[int]:
 
 
 def project(
-    ways: Sequence[Way], rank: int, dtype: np.dtype, workers: Capacity, block_size: int = 0
+    ways: Sequence[Way], rank: int, dtype: np.dtype, workers: Capacity, solver: str = "exact"
 ) -> Projection:
     """A worker holds all of a broadcast side, its share of another, and a shard with its rows for each thread."""
     row, sizes = row_bytes(rank, dtype), [len(way.layout.ids) for way in ways]
@@ -114,7 +115,7 @@ def project(
     )
     # The earlier copies of items that are not broadcast may wait on disk.
     held += (
-        _ITEM_COPIES * sizes[ITEMS] * ways[USERS].is_broadcast + sizes[USERS] * bool(block_size)
+        _ITEM_COPIES * sizes[ITEMS] * ways[USERS].is_broadcast + sizes[USERS] * (solver != "exact")
     ) / workers.workers
     tasks = []
     for side, way in enumerate(ways):
@@ -123,18 +124,19 @@ def project(
         task = largest * _READING_BYTES + (n_opposite if way.is_broadcast else named) * _TABLE_BYTES
         # Its own rows and the next task's, and those that are on their way to other workers.
         task += 3 * named * row * way.by_name
-        # It works on a copy of one block of the opposite rows that it needs.
-        task += largest * _PREDICTION_BYTES + named * block_size * dtype.itemsize if block_size else 0
+        if solver == "block":
+            # It works on a copy of one block of the opposite rows that it needs.
+            task += largest * _PREDICTION_BYTES + named * BLOCK_SIZE * dtype.itemsize
         n_summed = int(np.diff(way.layout.bounds)[list(way.summed)].sum())
         part = min(PART_BYTES, n_summed * triangle_size(rank) * dtype.itemsize)
         tasks.append(task + part * (2 + len(ways[1 - side].layout.sources).bit_length()))
     return Projection(int(row * held), workers.threads * max(tasks))
 
 
-def fits_at_once(ratings: ShardedRatings, rank: int, dtype: np.dtype, block_size: int, wanted: int) -> int:
+def fits_at_once(ratings: ShardedRatings, rank: int, dtype: np.dtype, solver: str, wanted: int) -> int:
     """How many fits of `ratings` to run side by side: enough to keep every slot busy, if memory allows."""
     workers = capacity()
-    one = project(choose_ways(ratings, rank, dtype, workers, block_size), rank, dtype, workers, block_size)
+    one = project(choose_ways(ratings, rank, dtype, workers, solver), rank, dtype, workers, solver)
     each = one.factors + 2 * _SHARD_BYTES * ratings.n_ratings / workers.workers
     room = (workers.unspilled_memory - IDLE_PROCESS_BYTES - one.tasks) // each
     return int(max(1, min(wanted, room, 1 + -(-workers.slots // len(ratings.sides[0].sources)))))
@@ -144,7 +146,7 @@ def place_shards(
     ratings: ShardedRatings,
     rank: int,
     dtype: np.dtype,
-    block_size: int = 0,
+    solver: str = "exact",
     fits: int = 1,
     broadcast: bool = False,
 ) -> Exchange:
@@ -154,10 +156,8 @@ def place_shards(
     """
     check_worker_versions()
     workers = capacity()
-    ways = (
-        list(map(Way, ratings.sides)) if broadcast else choose_ways(ratings, rank, dtype, workers, block_size)
-    )
-    one = project(ways, rank, dtype, workers, block_size)
+    ways = list(map(Way, ratings.sides)) if broadcast else choose_ways(ratings, rank, dtype, workers, solver)
+    one = project(ways, rank, dtype, workers, solver)
     projection = Projection(one.factors * fits, one.tasks)
     require_memory(
         projection.needed,

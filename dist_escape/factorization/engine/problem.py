@@ -73,13 +73,13 @@ class Factorization:
 
     def sweep(self, state: State, start: Sides | None = None) -> State:
         """From `state`, or from the factors `start`."""
-        (users, items), is_exact = start or state.sides, not self.model.block_size
+        (users, items), is_exact = start or state.sides, self.model.solver == "exact"
         items = items.map(self.model.prepared) if self.model.unobserved_weight else items
         sides, summaries = self.exchange.sweep(self.half_step, (users, items), state.sides[ITEMS], is_exact)
         return _state(sides, summaries, is_swept=True)
 
     def half_step(self, side: int, opposite: Factors, own: Factors) -> Factors:
-        start = own if self.model.block_size else None
+        start = None if self.model.solver == "exact" else own
         return self.exchange.half_step(
             self.model, self.model.solve_shard, side, opposite, self.with_moments, start
         )

@@ -12,10 +12,11 @@ from dist_escape.factorization.engine.exchange import Exchange, Sides
 from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.models.base import RowModel
+from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.location import Location
 
-# From this rank on, the block solver reaches a given error sooner than the exact one.
-_BLOCKS_FROM, _BLOCK_SIZE = 96, 32
+# From these ranks on, they reach a given error sooner than the exact solver.
+_BLOCKS_FROM, _GRADIENTS_FROM = 96, 48
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Recipe(ABC):
 
     checkpoint_kind: ClassVar[str]
     largest_sample: ClassVar[int] = 1000  # of a joint search, whose work on the driver grows with its cube
+    solvers: ClassVar[tuple[str, ...]] = ("auto", "exact", "block")
+
+    def is_well_conditioned(self, ratings: ShardedRatings) -> bool:
+        """Whether a few conjugate gradient steps solve a row well."""
+        return False
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -73,7 +79,10 @@ class FitSettings:
     checkpoint: Location | None
     checkpoint_every: int
 
-    @property
-    def block_size(self) -> int:
-        by_blocks = self.solver == "block" or (self.solver == "auto" and self.rank >= _BLOCKS_FROM)
-        return _BLOCK_SIZE if by_blocks and not self.nonnegative else 0
+    def row_solver(self, ratings: ShardedRatings) -> str:
+        """`solver`, with "auto" decided."""
+        if self.solver != "auto" or self.nonnegative:
+            return "exact" if self.nonnegative else self.solver
+        if self.rank >= _GRADIENTS_FROM and self.recipe.is_well_conditioned(ratings):
+            return "cg"
+        return "block" if self.rank >= _BLOCKS_FROM else "exact"

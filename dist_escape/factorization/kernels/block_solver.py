@@ -14,14 +14,14 @@ from dist_escape.factorization.kernels.products import add_predictions
 from dist_escape.factorization.kernels.sums import improve_sums
 from dist_escape.ratings.shard import SummedShard
 
+BLOCK_SIZE = 32
 
-def improve_rows(
-    problem: RowProblem, own: FactorBlock, opposite: FactorTable, block_size: int
-) -> tuple[FactorBlock, float]:
+
+def improve_rows(problem: RowProblem, own: FactorBlock, opposite: FactorTable) -> tuple[FactorBlock, float]:
     """Better factors than `own`, and their loss on the ratings alone."""
     shard, dtype, rank = problem.shard, own.dtype, own.rank
     if isinstance(shard, SummedShard):
-        rows = improve_sums(shard.sums, problem.prior(dtype), own, block_size)
+        rows = improve_sums(shard.sums, problem.prior(dtype), own, BLOCK_SIZE)
         return rows, problem.loss_at(rows, opposite)
     rows = FactorBlock.of(own.factors, own.bias, dtype)
     predictions = opposite.bias[shard.columns] + dtype.type(problem.mean)
@@ -34,8 +34,8 @@ def improve_rows(
         problem.lam[:, None].astype(dtype),
         None if problem.shared is None else problem.shared.astype(dtype),
     )
-    for first in range(0, rank, block_size):
-        block = slice(first, min(first + block_size, rank))
+    for first in range(0, rank, BLOCK_SIZE):
+        block = slice(first, min(first + BLOCK_SIZE, rank))
         # A copy: in place, the block's columns would all fall into a few of the cache's sets.
         table = FactorTable([opposite.take(used, block, with_bias=False)])
         linear = np.zeros((len(rows), table.rank + (problem.lam_bias is not None)), dtype)

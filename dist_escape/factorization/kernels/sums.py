@@ -13,6 +13,7 @@ from dist_escape.factorization.kernels.float64 import Prior, solve_systems
 
 _NUMBERS_AT_ONCE = 2**18
 _NO_NOISE = np.empty((0, 0))
+_NO_PRIOR = Prior(np.empty(0), np.inf, np.empty((0, 0)), np.empty((0, 0)))
 
 
 def triangle_size(rank: int) -> int:
@@ -55,6 +56,11 @@ def loss_of_sums(triangles: np.ndarray, prior: Prior, own: FactorBlock) -> float
     points = own.with_bias().astype(np.float64)
     chunks = _systems(triangles, own.rank, prior, with_prior=False)
     return sum(_value(systems, points[rows, : systems.shape[1] - 1]) for rows, systems in chunks)
+
+
+def normal_equations(triangles: np.ndarray, rank: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Of a model without biases, and on the ratings alone."""
+    return _systems(triangles, rank, _NO_PRIOR, with_prior=False)
 
 
 def _systems(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dist_escape.factorization.kernels.block_solver import improve_rows
+from dist_escape.factorization.kernels.conjugate_gradients import descend_rows
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.kernels.half_step import RowProblem, equations_of, solve_rows
 from dist_escape.factorization.kernels.products import predict_pairs, predict_shard, sparse_product
@@ -25,7 +26,7 @@ class RowModel(ABC):
     lam_bias: float | None = None  # None: no biases
     unobserved_weight: float = 0.0
     nonnegative: bool = False
-    block_size: int = 0  # factors that are solved at a time. 0: all, which is exact.
+    solver: str = "exact"  # or "block" or "cg", which improve a row from where it is
 
     @abstractmethod
     def row_lam(self, counts: np.ndarray, side: int) -> np.ndarray:
@@ -72,12 +73,12 @@ class RowModel(ABC):
         with_moments: bool,
         own: FactorBlock | None = None,
     ) -> FactorBlock:
-        """One task of a half-step. The block solver starts from `own`, and without it the solution is exact."""
+        """One task of a half-step. The other solvers start from `own`, and without it the solution is exact."""
         problem, constant = self.row_problem(shard, opposite, side)
-        if own is not None:
-            block, loss = improve_rows(problem, own, opposite, self.block_size)
+        if own is not None and self.solver == "block":
+            block, loss = improve_rows(problem, own, opposite)
             return replace(block, summary=self._summary(block, problem, loss + constant, with_moments))
-        block, loss = solve_rows(problem, opposite)
+        block, loss = solve_rows(problem, opposite) if own is None else descend_rows(problem, own, opposite)
         summary = self.penalties(block, problem.lam, with_moments)
         return replace(block, summary=replace(summary, error=loss + constant - summary.penalty))
 

@@ -20,9 +20,11 @@ from dist_escape.factorization.engine.subspace import PowerIteration
 from dist_escape.factorization.kernels.factors import linear
 from dist_escape.factorization.models.implicit import ImplicitModel
 from dist_escape.ratings.shard import USERS, Shard
+from dist_escape.ratings.sharded import ShardedRatings
 
 _LARGEST_CONFIDENCE = 1e12  # for float32
 _UNOBSERVED_RATIO = 15.0  # all pairs together weigh this many times the observed ones
+_LEAST_RATIO_FOR_CG = 3.0  # below it, a fit with a small lam can need more sweeps than it saves
 # Of the logarithms of the strengths. Counts vary far more than the liking behind them does.
 _LARGEST_SPREAD = 0.3
 _MOST_OF_THE_FIRST = 0.25  # singular value, for lam. Tiny data would otherwise be all noise.
@@ -41,6 +43,14 @@ class ImplicitRecipe(Recipe):
     alpha: float | None
     checkpoint_kind = "checkpoint-implicit"
     largest_sample = 200  # here every sampled user is coupled to every sampled item
+    solvers = (*Recipe.solvers, "cg")
+
+    def is_well_conditioned(self, ratings: ShardedRatings) -> bool:
+        """It is where the sum over all pairs, which every row shares, outweighs the row's own few events."""
+        if self.confidence == "linear" or self.alpha is not None:
+            return False
+        pairs = ratings.n_users * ratings.n_items
+        return (self.unobserved_weight or math.inf) * pairs >= _LEAST_RATIO_FOR_CG * ratings.n_ratings
 
     def identity(self) -> dict[str, Any]:
         weights = {"lam": self.lam or "auto", "unobserved_weight": self.unobserved_weight or "auto"}

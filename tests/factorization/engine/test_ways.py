@@ -27,6 +27,7 @@ MODELS = {
     "blocks": de.MatrixFactorization(36, 2.0, solver="block", **EXACT),
     "implicit": de.ImplicitFactorization(5, **EXACT),
     "implicit blocks": de.ImplicitFactorization(36, solver="block", escape=None, **EXACT),
+    "implicit cg": de.ImplicitFactorization(19, solver="cg", **EXACT),
     "bayesian": de.BayesianFactorization(3, 6, dtype="float64"),
 }
 

@@ -88,6 +88,9 @@ def test_kernel_is_right_on_other_processors(cpu, features, as_avx512, tmp_path)
         "    test_every_way_of_tiling_a_gram_matrix(dtype)\n"
         "    for rank in (1, 8, 10, 33):\n"
         "        check_kernel([1, 5, 300, 9000] * 5, rank, dtype, 2.0, 3.0 if rank % 2 else None, rank)\n"
+        "from tests.factorization.kernels.test_conjugate_gradients import *\n"
+        "for case in PRECISIONS:\n"
+        "    test_a_sweep_agrees_with_scipy('linear', False, *case, None)\n"
     )
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", program], env=os.environ | target, check=True)

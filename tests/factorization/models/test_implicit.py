@@ -214,7 +214,9 @@ def test_searches_keep_factors_nonnegative_or_are_refused(estimator):
         estimator(2, nonnegative=True).fit(frame, init=(-np.ones((60, 2)), np.ones((40, 2))))
 
 
-@pytest.mark.parametrize("parameters", [{}, {"rank": 40, "solver": "block"}, {"nonnegative": True}], ids=str)
+@pytest.mark.parametrize(
+    "parameters", [{}, {"rank": 40, "solver": "block"}, {"rank": 64}, {"nonnegative": True}], ids=str
+)
 def test_workers_and_a_resumed_fit_give_the_same_bits(cluster, parameters, tmp_path):
     train, test = de.ingest(clicks(), implicit=True, shards=3).split(0.2)
 
@@ -302,6 +304,7 @@ def test_cross_validation_finds_the_clusters_and_is_saved(tmp_path):
         ({"confidence": "sqrt"}, "confidence must be one of"),
         ({"alpha": 40, "unobserved_weight": 0.1}, "Give alpha or"),
         ({"nonnegative": True, "solver": "block"}, "solved exactly"),
+        ({"nonnegative": True, "solver": "cg"}, "solved exactly"),
         ({"nonnegative": "yes"}, "True or False"),
     ],
 )
