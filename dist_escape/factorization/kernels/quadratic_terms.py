@@ -69,10 +69,15 @@ def _over_ratings(
                 dot_four_rows(vectors, row * width, _four(addresses, at), width, errors, at)
             for k in range(np.uint64(count)):
                 weights[k] = observed.weights[start + k] if len(observed.weights) else 1
-                target = np.float64(observed.values[start + k]) if len(diagonal) else 0.0
-                prediction = np.float64(errors[k])
+            for k in range(np.uint64(count if len(diagonal) else 0)):
+                target, prediction = np.float64(observed.values[start + k]), np.float64(errors[k])
                 errors[k] = error = target - weights[k] * prediction
                 value += target * target - prediction * (error + target)
+            curvature = errors.dtype.type(0)
+            for k in range(np.uint64(0 if len(diagonal) else count)):
+                curvature += weights[k] * errors[k] * errors[k]
+                errors[k] *= -weights[k]
+            value += curvature
             for k in range(np.uint64(count), np.uint64(count + _SPARE)):
                 errors[k] = weights[k] = 0
             for at in range(0, count if len(product) else 0, 4):
