@@ -122,7 +122,7 @@ def measure(case: Case, source: Path, scratch: Path) -> dict[str, Any]:
             stage("recommend", lambda: model.write_recommendations(scratch / "top.parquet", exclude=ratings))
             assert pq.read_metadata(scratch / "top.parquet").num_rows == 10 * ratings.n_users
         finished.set()
-        ways = choose_ways(ratings._sharded, RANK, np.dtype("float32"), capacity(), 0)
+        ways = choose_ways(ratings._sharded, RANK, np.dtype("float32"), capacity(), "exact")
         return (
             result
             | ratings.describe()

@@ -123,7 +123,7 @@ class Shape:
 )
 def test_the_way_is_chosen_by_the_bytes(shape, workers, expected):
     capacity, dtype = Capacity(workers[0], workers[0], 1, int(workers[1])), np.dtype("f4")
-    ways = memory.choose_ways(Shape(*shape), 32, dtype, capacity, 0)
+    ways = memory.choose_ways(Shape(*shape), 32, dtype, capacity, "exact")
     assert [
         "summed" if w.is_all_summed else "by name" if w.by_name else "broadcast" for w in ways
     ] == expected
