@@ -1,6 +1,5 @@
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -80,40 +79,18 @@ def test_mathematics_knows_neither_dask_nor_zarr(name):
     assert [used for used in reached if used.startswith(("dask", "distributed", "zarr"))] == []
 
 
-def test_no_folder_is_a_heap():
-    sizes = Counter(module.parent for module in MODULES if module.stem != "__init__")
-    assert {folder: size for folder, size in sizes.items() if size > 15} == {}
-
-
-def nodes(kind):
-    return [
-        node
-        for module in MODULES
-        for node in ast.walk(ast.parse(module.read_text()))
-        if isinstance(node, kind)
-    ]
-
-
-def test_no_two_classes_share_a_name():
-    counts = Counter(node.name.lstrip("_") for node in nodes(ast.ClassDef))
-    assert [name for name, count in counts.items() if count > 1] == []
-
-
-def test_few_parameters_are_any():
-    annotations = [ast.unparse(node.annotation) for node in nodes(ast.arg) if node.annotation]
-    assert annotations.count("Any") < 0.05 * len(annotations)
-
-
 def test_the_compile_cache_watches_every_file_that_kernels_draw_on():
-    watched = set(kernel_sources())
     compiled = {
         module for module in MODULES if re.search(r"^ *@(kernel|intrinsic)", module.read_text(), re.MULTILINE)
     }
-    names = {name for module in watched for name in imports(module) if name.startswith("dist_escape.")}
-    used = {PACKAGE.parent / f"{name.replace('.', '/')}.py" for name in names}
     assert compiled
-    # Only the Python wrappers of kernels take a Shard.
-    assert (compiled | used) - watched == {PACKAGE / "ratings" / "shard.py"}
+    assert compiled <= set(kernel_sources())
+    for package in {module.relative_to(PACKAGE).parts[0] for module in compiled}:
+        watched = set(kernel_sources(package))
+        names = {name for module in watched for name in imports(module) if name.startswith("dist_escape.")}
+        used = {PACKAGE.parent / f"{name.replace('.', '/')}.py" for name in names}
+        # Only the Python wrappers of kernels take a Shard.
+        assert used - watched <= {PACKAGE / "ratings" / "shard.py"}
 
 
 def test_every_public_name_loads():

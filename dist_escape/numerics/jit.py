@@ -1,120 +1,57 @@
-"""The numba defaults, in one place, and how kernels that call kernels are compiled.
+"""The numba defaults, in one place, and the choice between our quicker compiler and numba's own."""
 
-Left alone, numba optimizes each function and makes machine code of it, and then does both again inside every caller.
-Here a kernel that compiled code calls is only translated. It is optimized once, as part of the kernel that Python
-calls, whose machine code then depends on no other. So the order of compiling and loading never changes the rounding.
-"""
-
+import logging
 from collections.abc import Callable
-from functools import cached_property, partial
 from typing import Any
 
 import numba
-from llvmlite import binding as llvm
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, Flags
-from numba.core.registry import CPUDispatcher
 
-from dist_escape.numerics.call_stack import with_deep_stack
-from dist_escape.numerics.compile_cache import CompileCache
-from dist_escape.numerics.compile_notice import compiling
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NEWEST_TESTED = (0, 68)  # a later numba must first compile a trial kernel
 
-# These take 6% of a compile, and serve closures, comprehensions and array expressions, which kernels do without.
-_UNUSED_PASSES = {"InlineClosureLikes", "NopythonRewrites"}
+Dispatch = Callable[[Callable[..., Any], dict[str, Any]], Any]
 
 
-class _Library(JITCodeLibrary):
-    def _optimize_functions(self, ll_module: Any) -> None:
-        """Only enough to make it small. The real work is done once, on the whole."""
-        ll_module.data_layout = self._codegen._data_layout
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_refprune_pass()
-        passes.run(ll_module, self._codegen._pass_builder())
+def _plain(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    # Numba's own cache would miss a change in a kernel that this one calls from another file.
+    return numba.jit(**options)(function)
 
 
-class _WholeLibrary(_Library):
-    """The code of a kernel that Python calls, with private copies of all that it calls."""
+def _try_out(dispatch: Dispatch) -> None:
+    doubled = dispatch(_doubled, _OPTIONS)
 
-    def add_ir_module(self, ir_module: Any) -> None:
-        if ir_module.name == "wrapper":
-            # It only unpacks Python's arguments, yet is often longer than the kernel.
-            for function in ir_module.functions:
-                if not function.is_declaration:
-                    function.attributes.add("noinline")
-                    function.attributes.add("optnone")
-        super().add_ir_module(ir_module)
+    def trial(number: int) -> int:
+        return doubled(number) + 1
 
-    def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
-            if function.linkage == llvm.Linkage.linkonce_odr and not function.name.startswith("NRT_"):
-                function.linkage = llvm.Linkage.internal
-        super()._optimize_final_module()
+    if dispatch(trial, _OPTIONS)(20) != 41:
+        raise RuntimeError("a trial kernel gave a wrong result")
 
 
-class _InnerLibrary(_Library):
-    """Code that is only ever linked into other code."""
-
-    @property
-    def codegen(self) -> "_InnerLibrary":
-        return self
-
-    def set_env(self, *_: object) -> None:
-        """Numba would store a pointer in the machine code."""
-
-    def get_pointer_to_function(self, _name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+def _doubled(number: int) -> int:
+    return 2 * number
 
 
-class _Flags(Flags):
-    """Numba hashes its flags for each operator that it types. Its own way takes 7% of a compile."""
+def _choose() -> Dispatch:
+    try:
+        from dist_escape.numerics.quick_compiler import differences, dispatcher
 
-    _DEFAULTS = Flags().values()
-
-    def values(self) -> dict[str, Any]:
-        return self._DEFAULTS | self._values
-
-
-class _WholeCompiler(Compiler):
-    library_type: type[JITCodeLibrary] = _WholeLibrary
-
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _UNUSED_PASSES]
-        pipeline.finalize()
-        return [pipeline]
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.flags = _Flags(self.state.flags)
-        self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        with compiling():
-            return with_deep_stack(partial(super().compile_extra, function))
+        if changed := differences():
+            raise RuntimeError(", ".join(changed))
+        if numba.version_info.short > _NEWEST_TESTED:
+            _try_out(dispatcher)
+    except Exception as error:
+        logging.getLogger("dist_escape").warning(
+            "numba %s differs from the versions that were tested (%s), so each process compiles anew, which is slow. "
+            "Upgrade dist-escape, or install numba %d.%d.",
+            numba.__version__,
+            error,
+            *_NEWEST_TESTED,
+        )
+        return _plain
+    return dispatcher
 
 
-class _InnerCompiler(_WholeCompiler):
-    library_type = _InnerLibrary
-
-
-class _Kernel(CPUDispatcher):
-    @cached_property
-    def _inner(self) -> CPUDispatcher:
-        options = self.targetoptions | {"no_cpython_wrapper": True}
-        return CPUDispatcher(self.py_func, targetoptions=options, pipeline_class=_InnerCompiler)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """What compiled code calls in its place."""
-        return numba.types.Dispatcher(self._inner)
+_dispatch = _choose()
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -125,7 +62,4 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return lambda function: kernel(function, **options)
-    options = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    compiled: Any = _Kernel(function, targetoptions=options, pipeline_class=_WholeCompiler)
-    compiled._cache = CompileCache(f"{function.__module__}.{function.__qualname__}")
-    return compiled
+    return _dispatch(function, _OPTIONS | options)
