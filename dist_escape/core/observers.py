@@ -3,8 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dist_escape.core.progress import Progress
 from dist_escape.core.protocols import Observer, Run, S, ScheduledSearch, Step
+
+
+def asks_to_stop(answer: object) -> bool:
+    """Whether a callback returned True, as Python or NumPy has it. Others return whatever their last call did."""
+    if isinstance(answer, np.ndarray | np.generic) and answer.size == 1:
+        answer = answer.item()
+    return answer is True
 
 
 @dataclass
@@ -14,7 +23,7 @@ class Callback(Observer[S]):
     function: Callable[[Step], object] | None
 
     def after_step(self, run: Run[S], search: ScheduledSearch[S] | None) -> str | None:
-        return "callback" if self.function and self.function(run.history[-1]) is True else None
+        return "callback" if self.function and asks_to_stop(self.function(run.history[-1])) else None
 
 
 @dataclass

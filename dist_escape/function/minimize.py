@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from dist_escape.checks import Seed, check_integer, check_number, check_seed
 from dist_escape.core.loop import Loop
-from dist_escape.core.observers import SweepProgress
+from dist_escape.core.observers import SweepProgress, asks_to_stop
 from dist_escape.core.progress import progress
 from dist_escape.core.protocols import Escape, Observer, Problem, Run, ScheduledSearch, resolve_searches
 from dist_escape.errors import InputError
@@ -134,7 +134,7 @@ class _SciPyCallback(Observer[Any]):
                 answer = self._function(x if self._names[:1] == ["xk"] else run.history[-1])
         except StopIteration:
             answer = True
-        return "callback" if answer is True else None
+        return "callback" if asks_to_stop(answer) else None
 
 
 def _result(problem: Problem, run: Run) -> OptimizeResult:

@@ -1,9 +1,11 @@
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 
 import dist_escape as de
 from dist_escape.core.loop import Loop
+from dist_escape.core.observers import Callback
 from dist_escape.core.protocols import Run, resolve_searches
 
 
@@ -53,3 +55,14 @@ def test_without_tol_fruitless_searches_are_not_repeated():
 def test_an_unknown_timing_is_refused():
     with pytest.raises(de.InputError, match="'after_sweep'"):
         finish(9.0, Shift(1, "often"))
+
+
+@pytest.mark.parametrize(
+    ("answer", "stops"),
+    [(True, True), (np.True_, True), (np.array([True]), True), (np.False_, False), (17, False), ("x", False)],
+)
+def test_a_callback_stops_a_run_with_any_true_and_with_nothing_else(answer, stops):
+    loop = Loop(Halving(), [], 200, 1e-3, seed=0, observers=[Callback(lambda step: answer)])
+    assert (loop.finish(Run(39.0, 39.0)).stop_reason == "callback") == stops
+    result = de.minimize(lambda x: ((x - 1) ** 2).sum(), [0.0, 0.0], callback=lambda step: answer)
+    assert (result.stop_reason == "callback") == stops
