@@ -1,6 +1,7 @@
 """Cells as numbers: decimal marks, thousands separators and missing values."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -20,7 +21,15 @@ _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n")
 _NUMBER = re.compile(
     r"[-+\u2212]?((\d+|\d{1,3}([.,'\u00a0\u202f\u2019]\d{3})+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
 )
+# The labels of a spreadsheet's summary rows, alone or as in "North total" and "Total (2024)".
+_SUMMARY = re.compile(
+    r"\b((grand|sub)?tota(ls?|le|les|al|ux|lt)|(zwischen|gesamt|end)?summ[ae]|sums?|somm[ae]|suma|(ins)?gesamt"
+    r"|(gesamt)?ergebnis|razem|averages?|avg|means?|median|mittelwert|durchschnitt|moyenne|promedio|m[eé]dia"
+    r"|overall|all|итого|всего)\b|[合总總小]計|[合总小]计|平均|합계|^[σ∑]$"
+)
 _INFINITY = ("inf", "infinity")
+_LONGEST_LABEL = 60
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u2060\ufeff"))
 _MOST_CODES, _MOST_SLIPS = 20, 3
 _GAPS = " '\u00a0\u202f\u2019"
 # 1,234 is either a little above one or above a thousand.
@@ -37,6 +46,17 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def folded(text: str) -> str:
+    """The same for texts that differ only in letter case, spacing or Unicode form."""
+    visible = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return " ".join(unicodedata.normalize("NFKC", visible.casefold()).split())
+
+
+def is_summary_label(cell: str) -> bool:
+    """Whether a row of sums or means could be labelled so. "Average" is also a grade, so this proves nothing."""
+    return len(cell) <= _LONGEST_LABEL and _SUMMARY.search(folded(cell).replace("_", " ")) is not None
 
 
 def is_nearly_numbers(cells: Sequence[str]) -> bool:
