@@ -25,7 +25,7 @@ _NUMBER = re.compile(
 _SUMMARY = re.compile(
     r"\b((grand|sub)?tota(ls?|le|les|al|ux|lt)|(zwischen|gesamt|end)?summ[ae]|sums?|somm[ae]|suma|(ins)?gesamt"
     r"|(gesamt)?ergebnis|razem|averages?|avg|means?|median|mittelwert|durchschnitt|moyenne|promedio|m[eé]dia"
-    r"|overall|all|итого|всего)\b|[合总總小]計|[合总小]计|平均|합계|^[σ∑]$"
+    r"|overall|all|итого|всего)\b|[合总總小]計|[合总小]计|平均|합계|^[\u03c3\u2211]$"
 )
 _INFINITY = ("inf", "infinity")
 _LONGEST_LABEL = 60
