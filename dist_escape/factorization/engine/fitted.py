@@ -62,6 +62,13 @@ class Fitted:
         return self.model.predict((rows, columns), users, items)
 
 
+@dataclass(frozen=True, eq=False)
+class FittedRatings(Fitted):
+    """A model of rating values, with its baseline."""
+
+    biases_only: Fitted | None = None  # unknown for a model that was stored in format version 1
+
+
 @dataclass(frozen=True)
 class FitResult:
     fitted: Fitted
