@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from dist_escape.ratings.dataset import Ratings
     from dist_escape.ratings.ingest.arguments import ArgumentReader
 
+_REMARKS = ("unused_columns", "missing_ids", "real_ids", "empty", "options")
+
 
 def column_options(command: Command) -> Command:
     return stacked(
@@ -41,6 +43,13 @@ def rating_options(command: Command) -> Command:
         click.option(
             "--missing", multiple=True, metavar="VALUE", help='Means "not rated", as 99 may. May be repeated.'
         ),
+        click.option(
+            "--missing-user",
+            multiple=True,
+            metavar="ID",
+            help="Stands for no user, as 0 or guest may. May be repeated. '' says that every id is real.",
+        ),
+        click.option("--missing-item", multiple=True, metavar="ID", help="Likewise for no item."),
         click.option("--wide", is_flag=True, help="A row for each user, and a column for each item."),
         click.option(
             "--shards", type=click.IntRange(min=1), metavar="N", help="Shards a side. Default: by size."
@@ -48,8 +57,9 @@ def rating_options(command: Command) -> Command:
     )
     @functools.wraps(command)
     def with_reading(options: ReadOptions, no_rating: bool, no_timestamp: bool, **arguments: Any) -> Any:
-        flags = ("user", "item", "rating", "timestamp", "duplicates", "missing", "wide", "shards")
+        flags = ("user", "item", "rating", "timestamp", "duplicates", "wide", "shards")
         reading = {flag: arguments.pop(flag) for flag in flags} | asdict(options)
+        reading |= {flag: arguments.pop(flag) or None for flag in ("missing", "missing_user", "missing_item")}
         reading |= {
             role: False for role, ignored in (("rating", no_rating), ("timestamp", no_timestamp)) if ignored
         }
@@ -83,5 +93,6 @@ def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel") -> 
         columns = ", ".join(f"{role}={name!r}" for role, name in facts["columns"].items())
         rows = f"{facts['repeats']:,} repeats, {facts['rows_skipped']:,} rows skipped"
         rows += "".join(f", {count:,} for {reason}" for reason, count in facts.get("skipped", {}).items())
-        logger.info("read as %s; %s; %s", facts["source"], columns, rows)
+        remarks = [f"{key.replace('_', ' ')}: {facts[key]!r}" for key in _REMARKS if key in facts]
+        logger.info("read as %s", "; ".join([facts["source"], columns, rows, *remarks]))
     return ratings

@@ -26,11 +26,11 @@ def ingest(
 ) -> None:
     """Lay ratings files out as a sharded store.
 
-    SOURCE is one or more files, folders, globs or URLs.
+    SOURCE is one or more files, folders, globs or URLs. Files that join a store are read as its own rows were.
     """
     import dist_escape as de
 
-    ratings = de.ingest(list(source), store, implicit=implicit, overwrite=overwrite, **reading)
+    ratings = de.ingest(list(source), store, implicit=implicit or None, overwrite=overwrite, **reading)
     emit(ratings.describe(), as_json)
 
 

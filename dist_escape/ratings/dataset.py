@@ -7,6 +7,7 @@ import pandas as pd
 
 from dist_escape.checks import Seed, check_choice, check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
+from dist_escape.errors import InputError
 from dist_escape.ratings import store as format_
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
@@ -29,6 +30,10 @@ class Ratings:
     """
 
     def __init__(self, sharded: ShardedRatings) -> None:
+        if not isinstance(sharded, ShardedRatings):
+            raise InputError(
+                f"Ratings cannot be made from a {type(sharded).__name__}. Use dist_escape.ingest."
+            )
         self._sharded = sharded
 
     @property
@@ -52,8 +57,13 @@ class Ratings:
         return self._sharded.sides[ITEMS].ids.array
 
     def describe(self) -> dict[str, Any]:
-        """Counts, the range of the ratings, and what `ingest` understood of its source."""
-        values = self._sharded.statistics
+        """Counts, the range of the ratings, and the account of what `ingest` read.
+
+        The account has "source", "columns", "rows_read", "repeats" and "rows_skipped". Where there are any, it also
+        has the reasons for skipping ("skipped"), the "unused_columns", a matrix's "empty" rows and columns, ids
+        such as NA that were taken for "missing_ids" or for "real_ids", and the "options" that new rows inherit.
+        """
+        values, report = self._sharded.statistics, self._sharded.report
         return {
             "n_ratings": self.n_ratings,
             "n_users": self.n_users,
@@ -62,7 +72,8 @@ class Ratings:
             "range": [values.lowest, values.highest],
             "shards": [len(side.sources) for side in self._sharded.sides],
             "has_times": self._sharded.has_times,
-            **self._sharded.report,
+            **{key: value for key, value in report.items() if key != "reading"},
+            **self._sharded.reading.account(),
         }
 
     def __repr__(self) -> str:

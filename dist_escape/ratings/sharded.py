@@ -10,6 +10,7 @@ import xxhash
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.layout import Side, Statistics
+from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, USERS, Shard
 from dist_escape.ratings.subsets import RandomShare, Rule, subset
 from dist_escape.ratings.time_splits import latest_of_all, latest_of_each
@@ -46,6 +47,10 @@ class ShardedRatings:
     def columns(self) -> dict[str, str]:
         """What the source called the user, the item and the rating."""
         return dict(self.report.get("columns", {}))
+
+    @property
+    def reading(self) -> Reading:
+        return Reading.of(self.report)
 
     def fingerprint(self) -> str:
         """The same for the same ratings, however they were read or sharded."""
@@ -89,4 +94,5 @@ class ShardedRatings:
         check_worker_versions()
         sides, statistics = subset(self.sides, rule, if_empty)
         report = {key: self.report[key] for key in ("columns", "time_problem") if self.report.get(key)}
+        report["reading"] = self.reading.stored()
         return ShardedRatings(sides, statistics, report, self.has_times, self.archive)

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from typing import Any
 
@@ -17,8 +18,8 @@ from dist_escape.tables.formats.item_blocks import ITEM_BLOCKS, ItemBlocksTable,
 from dist_escape.tables.formats.json_lines import JsonLinesTable
 from dist_escape.tables.formats.layout import HeaderTest
 from dist_escape.tables.formats.parquet import ParquetTable
-from dist_escape.tables.formats.text import TextFile
-from dist_escape.tables.options import ReadOptions, option
+from dist_escape.tables.formats.text import HEAD_BYTES, TextFile, may_be_in
+from dist_escape.tables.options import DETECT, ReadOptions, option
 from dist_escape.tables.table import Table, listed
 from dist_escape.warning import warn
 
@@ -44,6 +45,8 @@ class Sought:
     stem: str  # of its usual file name
     is_header: HeaderTest
     continues: Callable[[Table, Table], bool]  # whether the second table holds more rows like the first's
+    earlier: ReadOptions = DETECT  # what was said of the files that these follow
+    is_as_earlier: Callable[[Table], bool] = bool  # whether a table has the columns of those
 
 
 def open_tables(
@@ -59,7 +62,10 @@ def open_tables(
 
     def open_one(file: InputFile) -> Table | InputError | None:
         try:
-            return _open_table(file.inspected(sought.stem if sought else None), options, sought)
+            inspected = file.inspected(sought.stem if sought else None)
+            if sought and sought.earlier != DETECT:
+                return _open_sequel(inspected, options, sought)
+            return _open_table(inspected, options, sought)
         except InputError as error:
             if file.folder is None or isinstance(error, StoreError):
                 raise
@@ -119,6 +125,26 @@ def _without_companions(found: dict[InputFile, Any], sought: Sought) -> list[Tab
 def describe(tables: Sequence[Table]) -> str:
     traits = dict.fromkeys(trait for table in tables for trait in table.traits)
     return ", ".join([f"{len(tables):,} file{'s' * (len(tables) > 1)}", *traits])
+
+
+def _open_sequel(file: InputFile, options: ReadOptions, sought: Sought) -> Table | None:
+    """With the options of the earlier files, unless this one is evidently written in another way."""
+    earlier = sought.earlier
+    if earlier.encoding and not options.encoding:
+        with file.open() as stream:
+            if may_be_in(stream.read(HEAD_BYTES), earlier.encoding):
+                options = replace(options, encoding=earlier.encoding)
+    given = {name: value for name, value in asdict(options).items() if value is not None}
+    as_earlier = replace(replace(earlier, encoding=None), **given)
+    if earlier.sheet is None:
+        with suppress(InputError):
+            table = _open_table(file, options, sought)
+            if table is None or (table.has_header and sought.is_header(table.names)):
+                return table
+    with suppress(InputError):
+        if (table := _open_table(file, as_earlier, sought)) and sought.is_as_earlier(table):
+            return table
+    return _open_table(file, options, sought)
 
 
 def _open_table(file: InputFile, options: ReadOptions, sought: Sought | None) -> Table | None:

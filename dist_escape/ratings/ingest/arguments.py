@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import dask
@@ -17,11 +17,14 @@ from dist_escape.errors import InputError
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable, as_ids, integers_if_plain
 from dist_escape.ratings.ingest.batches import BatchReader, NotRated
-from dist_escape.ratings.ingest.columns import Request, assign_roles
+from dist_escape.ratings.ingest.choices import changes_store
+from dist_escape.ratings.ingest.columns.request import Request
+from dist_escape.ratings.ingest.columns.roles import assign_roles
 from dist_escape.ratings.ingest.frames import FrameTable, with_index_as_columns
-from dist_escape.ratings.ingest.matrices import require_not_transposed, with_rows_for
+from dist_escape.ratings.ingest.matrices import require_not_transposed, warn_of_shifted_factors, with_rows_for
 from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
 from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source, stored_ratings
+from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import Positive
@@ -48,11 +51,22 @@ class ArgumentReader:
     """Reads the arguments of a method or a command, with what is known of the model that they are for."""
 
     storage_options: dict[str, Any] | None = None
-    fitted_columns: Mapping[str, str] = field(default_factory=dict)
+    earlier: Reading | None = None  # how the model's own rows were read
     fitted_ids: Sequence[IdTable] | None = None  # of the users and of the items
     # Keyword arguments of `open_source`, or None where the caller offers no way to give any.
     given: Mapping[str, Any] | None = None
     implicit: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.earlier, Mapping):
+            object.__setattr__(self, "earlier", Reading.of({"columns": self.earlier}))
+
+    def with_values(self) -> "ArgumentReader":
+        """A reader that takes the ratings of new rows, even if the model's own each counted once."""
+        if not (self.earlier and self.earlier.counts_once):
+            return self
+        columns = {**self.earlier.columns, "rating": "rating"}
+        return replace(self, earlier=replace(self.earlier.without("rating"), columns=columns))
 
     def ratings(
         self,
@@ -63,11 +77,24 @@ class ArgumentReader:
     ) -> ShardedRatings:
         """From anything that `ingest` takes, or from pairs with `y`. A store is opened, not read."""
         if y is not None:
-            X = self._with_ratings(X, y)
-        if (stored := stored_ratings(X, self.storage_options)) and not (self.given or {}).get("missing"):
-            return _events_among(stored) if self.implicit else stored
-        with self._remedies():
-            return in_memory(self._open(stored or X, need_rating=True), duplicates, shards)
+            reader = replace(
+                self, earlier=self.earlier and replace(self.earlier.without("rating"), columns={})
+            )
+            return reader.ratings(self._with_ratings(X, y), None, duplicates, shards)
+        stored = stored_ratings(X, self.storage_options)
+        if stored and not changes_store(self.given or {}, stored.reading):
+            ratings = _events_among(stored) if self.implicit else stored
+        else:
+            with self._remedies():
+                ratings = in_memory(self._open(stored or X, need_rating=True), duplicates, shards)
+        if self.earlier is None and ratings.reading.is_matrix:
+            warn_of_shifted_factors(ratings.ids)
+        return ratings
+
+    def pairs_with(self, pairs: RatingsLike, **per_row: Any) -> tuple[pa.Array, pa.Array, dict[str, Any]]:
+        """The user ids, the item ids, and each of `per_row` as None or as an array in the order of those."""
+        users, items = self.pairs(pairs)
+        return users, items, {name: _one_a_pair(name, values, len(users)) for name, values in per_row.items()}
 
     def pairs(self, pairs: RatingsLike) -> tuple[pa.Array, pa.Array]:
         """The user ids and the item ids of all pairs, in order."""
@@ -96,7 +123,7 @@ class ArgumentReader:
             pairs = with_rows_for(pairs, users, self.fitted_ids)
         if not (found := stored_ratings(pairs, self.storage_options)):
             with self._remedies():
-                source = self._open(pairs, need_rating=False, skipping=self.implicit)
+                source = self._open(pairs, need_rating=False, skipping=True)
                 with in_this_thread() if is_few_rows(pairs) else nullcontext():
                     found = in_memory_or_none(source)
         if found and self.fitted_ids and self.fitted_ids[ITEMS].remembered(found.ids[ITEMS]).max() < 0:
@@ -148,7 +175,8 @@ class ArgumentReader:
 
     def _request_for(self, side: int) -> Request:
         role, given = SIDE_NAMES[side], self.given or {}
-        return Request((role,), {} if given.get(role) is None else {role: given[role]}, self.fitted_columns)
+        named = {} if given.get(role) is None else {role: given[role]}
+        return Request((role,), named, Reading((self.earlier or Reading()).columns), for_model=True)
 
     def _ids_in(self, tables: Sequence[Table], side: int) -> IdTable:
         role, parts = SIDE_NAMES[side], []
@@ -171,27 +199,24 @@ class ArgumentReader:
     def _with_ratings(self, pairs: RatingsLike, y: ArrayLike) -> pd.DataFrame:
         if isinstance(pairs, Ratings):
             raise InputError("X holds its ratings already. Leave y out.")
-        users, items = self.pairs(pairs)
-        values = np.asarray(y).reshape(-1) if np.ndim(y) == 2 and np.shape(y)[1] == 1 else np.asarray(y)
-        if values.shape != (len(users),):
-            raise InputError(
-                f"X has {len(users):,} pairs, but y has shape {values.shape}. Give one rating a pair."
-            )
-        return pd.DataFrame({"user": users.to_pandas(), "item": items.to_pandas(), "rating": values})
+        users, items, values = self.pairs_with(pairs, y=y)
+        return pd.DataFrame({"user": users.to_pandas(), "item": items.to_pandas(), "rating": values["y"]})
 
     def _open(self, source: RatingsLike, need_rating: bool, skipping: bool = False) -> Source:
-        """With `skipping`, pairs that lack an id are left out, as they are from a log of events."""
+        """With `skipping`, pairs are left out where the model's own rows would have been."""
         if hasattr(source, "tocoo") and self.fitted_ids:
             require_not_transposed(source, self.fitted_ids)
         given = dict(self.given or {})
         if not need_rating:
             # In a wide table, only the values tell which pairs there are.
-            need_rating = bool(given.get("wide") and given.get("missing"))
+            need_rating = bool(given.get("wide") and given.get("missing") is not None)
             given |= {"rating": None, "timestamp": False}
-        given |= {"storage_options": self.storage_options, "fitted_columns": self.fitted_columns}
-        return open_source(
-            source, **given, need_rating=need_rating, implicit=self.implicit, skipping=skipping
-        )
+        given |= {
+            "storage_options": self.storage_options,
+            "earlier": self.earlier,
+            "implicit": self.implicit or None,
+        }
+        return open_source(source, **given, need_rating=need_rating, skipping=skipping)
 
     def _remedies(self) -> AbstractContextManager[None]:
         return options_are_elsewhere(_DETOUR) if self.given is None else nullcontext()
@@ -205,6 +230,17 @@ def is_few_rows(source: object) -> bool:
     if is_rows or isinstance(source, pd.DataFrame | pd.Series | np.ndarray):
         return len(source) <= _FEW_ROWS  # type: ignore[arg-type]
     return getattr(source, "nnz", _FEW_ROWS + 1) <= _FEW_ROWS
+
+
+def _one_a_pair(name: str, given: Any, n_pairs: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    values = np.asarray(given)
+    if values.shape not in ((n_pairs,), (n_pairs, 1)):
+        raise InputError(
+            f"X has {n_pairs:,} pairs, but {name} has shape {values.shape}. Give one value a pair."
+        )
+    return values.reshape(-1)
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:

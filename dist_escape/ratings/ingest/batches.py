@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,8 +13,19 @@ import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import as_ids
-from dist_escape.ratings.ingest.columns import IGNORE_TIME
-from dist_escape.tables.cells import Where, decimal_mark, first_true, is_text, plain, to_numbers
+from dist_escape.ratings.ingest.columns.contents import yes_no_as_numbers
+from dist_escape.ratings.ingest.columns.request import IGNORE_TIME
+from dist_escape.ratings.ingest.missing_ids import is_marker
+from dist_escape.tables.cells import (
+    Where,
+    decimal_mark,
+    first_true,
+    is_number,
+    is_summary_label,
+    is_text,
+    plain,
+    to_numbers,
+)
 from dist_escape.tables.options import option
 from dist_escape.tables.table import Part, Rows, Table, shown
 from dist_escape.tables.times import date_format, to_times
@@ -23,6 +34,7 @@ WIDE_TRAIT = "wide"
 _WHOLE_NUMBER = r"^(0|-?[1-9]\d*)"
 _RATING_REMEDY = f"Correct or remove it, or list it in {option('missing')} if it means 'not rated'."
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
+_LAST_ROWS = 5
 _TIME_REMEDY = f"Write times as numbers or like 2024-01-31 18:30, or ignore them with {IGNORE_TIME}."
 
 
@@ -50,9 +62,10 @@ class NotRated:
 
     @staticmethod
     def of(missing: Any, implicit: bool) -> "NotRated":
-        values: Any = [] if missing is None else [missing] if np.isscalar(missing) else missing
-        if not np.iterable(values) or not all(isinstance(value, str | Real) for value in values):
-            raise InputError(f"{option('missing')} must be a number, a text or a list, not {missing!r}.")
+        is_several = np.iterable(missing) and not isinstance(missing, str | bytes | Mapping)
+        values = [] if missing is None else list(missing) if is_several else [missing]
+        if getattr(missing, "ndim", 1) > 1 or not all(isinstance(value, str | Real) for value in values):
+            raise InputError(f"{option('missing')} must be a number, a text or a list, not {shown(missing)}.")
         numbers, words = [], []
         for value in values:
             try:
@@ -61,12 +74,17 @@ class NotRated:
                 words.append(value.strip())
         return NotRated(tuple(numbers), tuple(words), implicit)
 
+    @property
+    def listed(self) -> list[float | str]:
+        """As JSON can hold them."""
+        return [*(number for number in self.numbers if np.isfinite(number)), *self.words]
+
     def ratings(self, cells: pa.Array, decimal: str | None, where: Where, remedy: str = "") -> np.ndarray:
         """The numbers in `cells`, with NaN for these values."""
         cells = plain(cells)
         if self.words and is_text(cells):
             cells = pc.if_else(pc.is_in(cells, pa.array(self.words, cells.type)), None, cells)
-        values = to_numbers(cells, decimal, where, _RATING_REMEDY + remedy)
+        values = to_numbers(yes_no_as_numbers(cells), decimal, where, _RATING_REMEDY + remedy)
         if not self.numbers:
             return values
         return np.where(np.isin(values, np.array(self.numbers, values.dtype)), np.nan, values)
@@ -98,12 +116,18 @@ class BatchReader:
 
     @staticmethod
     def of(
-        table: Table, positions: dict[str, int], decimal: str | None, not_rated: NotRated
+        table: Table,
+        positions: dict[str, int],
+        decimal: str | None,
+        not_rated: NotRated,
+        earlier_decimal: str | None = None,
     ) -> "BatchReader":
         samples = {role: table.sample(position) for role, position in positions.items()}
         return BatchReader(
             {role: table.names[position] for role, position in positions.items()},
-            decimal or decimal_mark([samples[role] for role in ("rating", "timestamp") if role in samples]),
+            decimal
+            or decimal_mark([samples[role] for role in ("rating", "timestamp") if role in samples])
+            or earlier_decimal,
             date_format(samples["timestamp"]) if "timestamp" in samples else None,
             {
                 role: padding
@@ -130,14 +154,20 @@ class BatchReader:
 
         rating = timestamp = time_problem = None
         skipped = Counter[str]()
+        # Pairs to predict are never left out, as each needs its answer.
+        if "rating" in cells and (totals := _rows_of_totals(cells["user"], cells["item"])).size:
+            skipped["row of totals"] = len(totals)
+            kept = np.delete(np.arange(len(cells["user"])), totals)
+            cells = {role: plain(column).take(kept) for role, column in cells.items()}
         if "rating" in cells:
             given = cells.pop("rating")
             rating = self.not_rated.ratings(given, self.decimal, where("rating"), self.other_column)
         elif self.not_rated.implicit:
             rating = np.ones(len(cells["user"]), np.float32)
         if rating is not None and (self.not_rated.implicit or np.isnan(rating).any()):
-            kept, skipped = self.not_rated.usable(rating, [cells["user"], cells["item"]])
-            rating, cells = rating[kept], {role: plain(column).take(kept) for role, column in cells.items()}
+            usable, unusable = self.not_rated.usable(rating, [cells["user"], cells["item"]])
+            rating, cells = rating[usable], {role: plain(each).take(usable) for role, each in cells.items()}
+            kept, skipped = usable if kept is None else kept[usable], skipped + unusable
         user, item = (self.ids(cells[role], role, where(role)) for role in ("user", "item"))
         if "timestamp" in cells:
             try:
@@ -156,14 +186,29 @@ class BatchReader:
 
 def summary_doubt(ids: pa.Array, where: Where) -> str | None:
     """A warning if the last of `ids` looks like the label of a spreadsheet's totals."""
-    if not (len(ids) and is_text(ids) and _SUMMARY.fullmatch(ids[-1].as_py() or "")):
+    if not (len(ids) and is_text(ids)):
+        return None
+    *before, last = (text or "" for text in ids[-4:].to_pylist())
+    if not (_SUMMARY.fullmatch(last) or (before and all(map(is_number, before)) and is_summary_label(last))):
         return None
     return f"{where(len(ids) - 1)}: {shown(ids[-1].as_py())} is read as an id. If it sums up the others, remove it."
 
 
+def _rows_of_totals(users: pa.Array, items: pa.Array) -> np.ndarray:
+    """Those of the last rows that have a label such as Total in the place of one id, and nothing for the other."""
+    first = max(len(users) - _LAST_ROWS, 0)
+    pairs = zip(users[first:].to_pylist(), items[first:].to_pylist(), strict=True)
+    labels = ([cell for cell in pair if cell not in (None, "")] for pair in pairs)
+    is_total = [len(own) == 1 and isinstance(own[0], str) and is_summary_label(own[0]) for own in labels]
+    return first + np.flatnonzero(is_total)
+
+
 def _padding(sample: pa.Array) -> str | None:
     """pandas writes integers as 1.0 once their column has had a gap, and a database as 1.0000000000."""
-    sample = sample.filter(pc.invert(_is_empty(sample))) if is_text(sample) else sample
+    if is_text(sample):
+        sample = sample.filter(
+            pa.array([not is_marker(text or "") for text in sample.to_pylist()], pa.bool_())
+        )
     first = re.search(r"\.0+$", sample[0].as_py()) if is_text(sample) and len(sample) else None
     pattern = f"{_WHOLE_NUMBER}{re.escape(first[0])}$" if first else None
     return pattern if pattern and pc.all(pc.match_substring_regex(sample, pattern)).as_py() else None

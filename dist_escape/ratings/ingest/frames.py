@@ -12,10 +12,12 @@ import pyarrow as pa
 from scipy.sparse import sparray
 
 from dist_escape.errors import InputError
-from dist_escape.ratings.ingest.columns import WIDE, is_user_name
+from dist_escape.ratings.ingest.columns.names import is_user_name
+from dist_escape.ratings.ingest.columns.request import WIDE
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.table import SAMPLE_ROWS, Part, Rows
 
+MATRIX_TRAIT = "dense matrix"
 BATCH_ROWS = 2_000_000
 _WORTH_SPLITTING = 250_000
 
@@ -79,40 +81,46 @@ def series_frame(series: pd.Series) -> pd.DataFrame | list[Any]:
     return series.tolist()
 
 
-def mapping_frame(mapping: Mapping[Any, Any]) -> pd.DataFrame:
-    """Columns by their names, each user's items, or each user's ratings by item."""
+def mapping_frame(mapping: Mapping[Any, Any], user: object = None) -> pd.DataFrame:
+    """Columns by their names, each user's items, or each user's ratings by item. `user` may name a column."""
     values = list(mapping.values())
     if all(isinstance(own, Mapping) for own in values):
         rows = [(user, item, rating) for user, own in mapping.items() for item, rating in own.items()]
-        return array_frame(rows, need_rating=True)
+        return _rows_frame(np.asarray(rows, object), need_rating=True)
     if not all(np.iterable(own) and not isinstance(own, str) for own in values):
         raise InputError(
             "Cannot read ratings from a dict of single values. Map each user to items, or give a frame."
         )
     if (
-        any(isinstance(name, str) and is_user_name(name) for name in mapping)
+        any(isinstance(name, str) and (name == user or is_user_name(name)) for name in mapping)
         and len(set(map(len, values))) == 1
     ):
         return pd.DataFrame(mapping)
-    return array_frame([(user, item) for user, own in mapping.items() for item in own], need_rating=False)
+    pairs = [(user, item) for user, own in mapping.items() for item in own]
+    return _rows_frame(np.asarray(pairs, object), need_rating=False)
 
 
-def array_frame(source: Any, need_rating: bool, wide: bool = False) -> pd.DataFrame:
+def array_table(source: Any, need_rating: bool, wide: bool) -> FrameTable:
     """An array or a list of rows. Each column of a list keeps its own type."""
     if isinstance(source, np.ndarray) and source.dtype.names:
-        return pd.DataFrame(source)
+        return FrameTable(pd.DataFrame(source), "the array", "array")
     if isinstance(source, list | tuple) and source and all(isinstance(row, Mapping) for row in source):
-        return pd.DataFrame(list(source), dtype=object)
+        return FrameTable(pd.DataFrame(list(source), dtype=object), "the array", "array")
     if isinstance(source, tuple) and len(source) in (2, 3) and all(map(_is_column, source)):
         source = list(zip(*source, strict=True))
     if isinstance(source, np.ma.MaskedArray):
         source = np.ma.filled(source.astype(float), np.nan)
     array = np.asarray(source, dtype=object if isinstance(source, list | tuple) else None)
+    if array.ndim == 2 and array.size and (wide or _has_gaps_where_ids_would_be(array)):
+        users, items = np.nonzero(pd.notna(array))
+        entries = pd.DataFrame({"user": users, "item": items, "rating": array[users, items]}, copy=False)
+        return FrameTable(entries, "the array", MATRIX_TRAIT)
+    return FrameTable(_rows_frame(array, need_rating), "the array", "array")
+
+
+def _rows_frame(array: np.ndarray, need_rating: bool) -> pd.DataFrame:
     if not array.size:
         array = array.reshape(0, 3)
-    if array.ndim == 2 and (wide or _has_gaps_where_ids_would_be(array)):
-        users, items = np.nonzero(pd.notna(array))
-        return pd.DataFrame({"user": users, "item": items, "rating": array[users, items]}, copy=False)
     if array.ndim != 2 or array.shape[1] not in ((3,) if need_rating else (2, 3, 4)):
         expected = "(n, 3): user, item, rating" if need_rating else "(n, 2): user, item"
         matrix = f"For a user-by-item matrix use {WIDE}. " * need_rating

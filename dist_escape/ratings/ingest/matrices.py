@@ -1,4 +1,4 @@
-"""Sparse matrices given to a fitted model. Row u and column i stand for the ids u and i."""
+"""Matrices of users by items. Row u and column i stand for the ids u and i."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,29 @@ from scipy.sparse import sparray
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable
 from dist_escape.warning import warn
+
+
+def empty_lines(ids: Sequence[IdTable]) -> dict[str, int]:
+    """How many rows and columns have no entry, up to the last that has one."""
+    sides = zip(("rows", "columns"), ids, strict=True)
+    counts = {name: int(own.array[-1]) + 1 - len(own) for name, own in sides if not own.is_text}
+    return {name: count for name, count in counts.items() if count > 0}
+
+
+def warn_of_shifted_factors(ids: Sequence[IdTable]) -> None:
+    """For a matrix that is about to be fitted."""
+    if not (empty := empty_lines(ids)):
+        return
+    sides = [side for side, name in (("user", "rows"), ("item", "columns")) if name in empty]
+    counts = " and ".join(
+        f"{count:,} empty {name[:-1] if count == 1 else name}" for name, count in empty.items()
+    )
+    warn(
+        f"The matrix has {counts}. Only users and items that have a rating get factors, so the rows of "
+        f"{' and '.join(f'{side}_factors_' for side in sides)} are not numbered as the matrix is: "
+        f"{' and '.join(f'{side}_ids_' for side in sides)} give the number of each. "
+        "Predictions and lists use the matrix's own numbers."
+    )
 
 
 def require_not_transposed(matrix: sparray, fitted: Sequence[IdTable]) -> None:

@@ -3,15 +3,21 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from dask.delayed import Delayed
 
-from dist_escape.ratings.ids import as_ids, integers_if_plain, sorted_tally
+from dist_escape.core.progress import progress
+from dist_escape.ratings.ids import IdTable, as_ids, integers_if_plain, merge_tallies, sorted_tally
 from dist_escape.ratings.ingest.batches import Batch
+from dist_escape.ratings.ingest.missing_ids import IdVerdict
 from dist_escape.ratings.ingest.spool import Spool, Spooled
 from dist_escape.ratings.shard import SIDE_NAMES, narrowed
+from dist_escape.runtime.blocks import Blocks, call, evaluate
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,76 @@ class Part:
 
     def __sizeof__(self) -> int:
         return sum(getattr(table, "nbytes", 0) for table in self.tables.values())
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A source after the first pass."""
+
+    pieces: Blocks[list[Part]]
+    outlines: list[list[Part]]  # the same on the driver, without the rows
+
+    @staticmethod
+    def of(pieces: Sequence[object], keys: Sequence[str | None] | None, spool: Spool | None) -> "Parsed":
+        readers = [Blocks.of_collection(each).one() if isinstance(each, Delayed) else each for each in pieces]
+        calls = [
+            (reader, spool, key) for reader, key in zip(readers, keys or [None] * len(readers), strict=True)
+        ]
+        return Parsed._run(Blocks.from_calls(encode_piece, calls), spool, "reading")
+
+    @staticmethod
+    def _run(pieces: Blocks[list[Part]], spool: Spool | None, work: str) -> "Parsed":
+        if not len(pieces):
+            return Parsed(pieces, [])
+        with progress(work, len(pieces)) as bar:
+            if spool:
+                # Spooled parts are only file names. Holding them here spares a lost worker's share a second parse.
+                parts = pieces.compute(bar.advance)
+                return Parsed(Blocks.of(parts, "parts"), parts)
+            return Parsed(pieces, evaluate([pieces.map(_outline)], [pieces], bar.advance)[0])
+
+    @property
+    def parts(self) -> list[Part]:
+        return [part for piece in self.outlines for part in piece]
+
+    @property
+    def n_rows(self) -> int:
+        return sum(part.n_rows for part in self.parts)
+
+    @property
+    def places(self) -> list[tuple[object, int]]:
+        """For each part that has rows, a task's arguments: its piece, and its index in that."""
+        pieces = enumerate(self.outlines)
+        return [
+            (self.pieces.one(k), index) for k, own in pieces for index, part in enumerate(own) if part.n_rows
+        ]
+
+    @cached_property
+    def counted_ids(self) -> tuple[Blocks[list[IdTable]], list[pa.Table]]:
+        """The id tables of both sides, left on a worker, and the same with each id's number of rows."""
+        own = (Blocks.from_calls(_tally_of, [(*place, name) for place in self.places]) for name in SIDE_NAMES)
+        both = call(_as_list, *(tallies.reduce(merge_tallies).one() for tallies in own))
+        ids = both.map(_id_tables)
+        return ids, both.result(keep=[ids])
+
+    def without_missing_ids(self, verdicts: Sequence[IdVerdict], spool: Spool | None) -> "Parsed":
+        """As if those rows had been skipped when they were read."""
+        calls = [(self.pieces.one(k), verdicts, spool) for k in range(len(self.pieces))]
+        return Parsed._run(
+            Blocks.from_calls(_without_missing_ids, calls), spool, "skipping rows without an id"
+        )
+
+
+def _tally_of(parts: Sequence[Part], index: int, name: str) -> pa.Table:
+    return parts[index].table(name)
+
+
+def _as_list(*tallies: pa.Table) -> list[pa.Table]:
+    return list(tallies)
+
+
+def _id_tables(tallies: Sequence[pa.Table]) -> list[IdTable]:
+    return list(map(IdTable.of, tallies))
 
 
 def encode_piece(piece: Callable[[], Iterator[Batch]], spool: Spool | None, key: str | None) -> list[Part]:
@@ -68,9 +144,34 @@ def _from_receipt(entry: dict[str, Any], spool: Spool) -> Part:
     )
 
 
-def outline(parts: Sequence[Part]) -> list[Part]:
+def _outline(parts: Sequence[Part]) -> list[Part]:
     """The parts without their tables, for the driver."""
     return [replace(part, tables={}) for part in parts]
+
+
+def _without_missing_ids(
+    parts: Sequence[Part], verdicts: Sequence[IdVerdict], spool: Spool | None
+) -> list[Part]:
+    return [_filtered(part, verdicts, spool) if part.n_rows else part for part in parts]
+
+
+def _filtered(part: Part, verdicts: Sequence[IdVerdict], spool: Spool | None) -> Part:
+    table, skipped = part.table("ratings"), part.skipped.copy()
+    distinct = [IdTable.of(part.table(name)).values for name in SIDE_NAMES]
+    for name, own, verdict in zip(SIDE_NAMES, distinct, verdicts, strict=True):
+        is_real = pc.invert(
+            pc.is_in(own.cast(pa.large_string()), pa.array(verdict.missing, pa.large_string()))
+        )
+        before, table = len(table), table.filter(is_real.take(table[name]))
+        skipped[f"no {name}"] += before - len(table)
+    ids = [own.take(table[name].to_numpy()) for name, own in zip(SIDE_NAMES, distinct, strict=True)]
+    users, items = (
+        own.cast(pa.int64()) if verdict.missing and verdict.rest_are_integers else own
+        for own, verdict in zip(ids, verdicts, strict=True)
+    )
+    times = table["timestamp"].to_numpy() if "timestamp" in part.dtypes else None
+    ratings = table["rating"].to_numpy()
+    return _encode(Batch(users, items, ratings, times, +skipped, False, part.doubt, part.time_problem), spool)
 
 
 def _encode(batch: Batch, spool: Spool | None) -> Part:

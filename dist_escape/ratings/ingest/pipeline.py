@@ -1,5 +1,6 @@
 """`ingest`: from any source of ratings to shards by user and by item, without holding them all."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,23 +8,26 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from dask.delayed import Delayed
 
 from dist_escape.checks import check_choice, check_integer
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError
 from dist_escape.ratings import store as format_
 from dist_escape.ratings.dataset import Ratings
-from dist_escape.ratings.ids import IdTable, merge_tallies
+from dist_escape.ratings.ids import IdTable
+from dist_escape.ratings.ingest.columns.request import IGNORE_STRENGTH
+from dist_escape.ratings.ingest.matrices import empty_lines
+from dist_escape.ratings.ingest.missing_ids import judge_ids
 from dist_escape.ratings.ingest.parcels import Destinations, Repeats, assemble, record_type, route
-from dist_escape.ratings.ingest.parts import Part, encode_piece, outline
+from dist_escape.ratings.ingest.parts import Parsed
 from dist_escape.ratings.ingest.shuffle import exchange
 from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source
 from dist_escape.ratings.ingest.spool import Spool, spool_of
 from dist_escape.ratings.layout import MOST_SHARDS, Side, Statistics, default_shard_count, narrow_counts
+from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS, Shard, balanced_bounds
 from dist_escape.ratings.sharded import ShardedRatings
-from dist_escape.runtime.blocks import Blocks, call, evaluate
+from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import (
     IDLE_PROCESS_BYTES,
     capacity,
@@ -51,9 +55,11 @@ def ingest(
     item: str | int | None = None,
     rating: str | int | bool | None = None,
     timestamp: str | int | bool | None = None,
-    implicit: bool = False,
+    implicit: bool | None = None,
     duplicates: str | None = None,
     missing: object = None,
+    missing_user: object = None,
+    missing_item: object = None,
     wide: bool = False,
     shards: int | None = None,
     overwrite: bool = False,
@@ -65,17 +71,21 @@ def ingest(
     Parameters
     ----------
     source : a path, glob or URL; a frame; a scipy.sparse matrix; an array of rows; `Ratings` or the path of a
-        store; or a list of these, which gives their union.
+        store; or a list of these, which gives their union. Rows that join a store are read as its own were,
+        so no option has to be repeated.
     store : where to write the zarr store. None keeps the ratings in this process's memory. If an ingest into a
         store is killed, the same call carries on without reading the finished files again.
     user, item, rating, timestamp : column names or positions, where the usual names do not apply.
         `timestamp=False` ignores time. Otherwise times are kept, for `Ratings.split`.
     implicit : the source is a log of events, such as clicks or purchases. It needs no rating: without a column
         of strengths, or with `rating=False`, each row counts 1. Rows that lack an id, or whose strength is not
-        above 0, are skipped and counted.
+        above 0, are skipped and counted. A column such as `clicked`, of 1 and 0 or of yes and no, is the strength.
     duplicates : for a pair that has several rows, "last" (by timestamp, else by file order), "mean", "sum" or
         "error". The default is "last" for ratings, and "sum" for events.
     missing : a value, or a list of values, that means "not rated", such as -1, 99 or "?".
+    missing_user, missing_item : an id, or a list of ids, that stands for no user or no item, such as 0 or "guest".
+        Those rows are skipped and counted. "" says that every id is real. By default, markers such as NA and NULL
+        are skipped, with a warning, where the other ids show them to be markers.
     wide : the table has a row for each user and a column for each item.
     shards : how many shards a side. The default suits the size of the data and the number of cores.
     overwrite : replace an existing store. It stays whole until the new one is complete.
@@ -88,8 +98,15 @@ def ingest(
         check_integer("shards", shards, 1, MOST_SHARDS)
     columns: dict[str, Any] = {"user": user, "item": item, "rating": rating, "timestamp": timestamp}
     options = ReadOptions.of(read_options)
-    columns |= {"missing": missing, "wide": wide, "storage_options": storage_options}
-    opened = open_source(source, **columns, implicit=bool(implicit), options=options)
+    if not (store is None or isinstance(store, str | os.PathLike)):
+        raise InputError(
+            f"store must be a path or URL, not a {type(store).__name__}. Give several sources as one list, "
+            "and ratings as a column beside their users and items."
+        )
+    columns |= {"missing": missing, "missing_user": missing_user, "missing_item": missing_item, "wide": wide}
+    opened = open_source(
+        source, **columns, implicit=implicit, options=options, storage_options=storage_options
+    )
     if store is None:
         return Ratings(in_memory(opened, duplicates, shards))
     check_worker_versions()
@@ -149,29 +166,40 @@ def _ingest(
     stage: Stage | None = None,
     spool: Spool | None = None,
 ) -> ShardedRatings | None:
-    duplicates = duplicates or ("sum" if source.implicit else "last")
-    pieces, outlines = _read(source, spool)
-    filled = [(k, index) for k, own in enumerate(outlines) for index, part in enumerate(own) if part.n_rows]
-    parts = [part for piece in outlines for part in piece]
-    n_rows = sum(part.n_rows for part in parts)
+    reading = source.reading
+    if duplicates:
+        reading = replace(reading, options={**reading.options, "duplicates": duplicates})
+    duplicates = reading.options.get("duplicates") or ("sum" if reading.implicit else "last")
+    parsed = Parsed.of(source.pieces, source.keys() if spool else None, spool)
+    if stage is None:
+        # The size of a Dask frame is known only now.
+        _require_room_in_memory(parsed.n_rows)
+    if parsed.n_rows and source.has_values:
+        parsed, reading = _without_markers(parsed, reading, spool)
+    parts, n_rows = parsed.parts, parsed.n_rows
     skipped = sum((part.skipped for part in parts), Counter[str]())
-    if not n_rows and source.implicit and skipped:
+    if (
+        not n_rows
+        and source.has_values
+        and (skipped.keys() - {"no rating"} or (reading.implicit and skipped))
+    ):
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in skipped.items())
-        raise InputError(f"All rows of {source.description} were skipped: {reasons}. Check the columns.")
+        remedy = f" To count each row once, use {IGNORE_STRENGTH}." * ("not positive" in skipped)
+        raise InputError(
+            f"All rows of {source.description} were skipped: {reasons}. Check the columns.{remedy}"
+        )
     if not n_rows:
         return None
     if doubt := next((part.doubt for part in parts if part.doubt), None):
         warn(doubt)
-    if stage is None:
-        # The size of a Dask frame is known only now.
-        _require_room_in_memory(n_rows)
-    ids, sides = _plan(pieces, filled, n_rows, shards)
+    ids, tallies = parsed.counted_ids
+    sides = _plan(tallies, n_rows, shards)
     targets = [Destinations.of(side, in_segments=stage is not None) for side in sides]
     _require_room_to_sort(sides, targets)
 
     problem = source.time_problem or next((part.time_problem for part in parts if part.time_problem), None)
-    record = record_type([outlines[piece][index] for piece, index in filled], timed=not problem)
-    routed = Blocks.from_calls(route, [(pieces.one(p), k, ids.one(), targets, record) for p, k in filled])
+    record = record_type([part for part in parts if part.n_rows], timed=not problem)
+    routed = Blocks.from_calls(route, [(*place, ids.one(), targets, record) for place in parsed.places])
     spans = [side.spans for side in sides]
     jobs = [_Sorting(k, *place, spans[k][place[0]]) for k in (USERS, ITEMS) for place in targets[k].places()]
     parcels = exchange(routed, len(jobs), n_rows, in_memory=stage is None)
@@ -183,19 +211,26 @@ def _ingest(
     by_side = [[each for each in built if each.job.side == side] for side in (USERS, ITEMS)]
     report: dict[str, Any] = {
         "source": source.description,
-        "columns": source.columns,
+        "columns": dict(reading.columns),
         "rows_read": n_rows,
         "repeats": _count_repeats(by_side[USERS], sides, duplicates),
         "rows_skipped": skipped.total(),
     }
-    report |= {"skipped": dict(skipped)} if source.implicit else {}
-    report |= {"time_problem": problem} if problem else {}
+    report |= {"skipped": dict(skipped)} if reading.implicit or skipped else {}
+    empty = empty_lines([side.ids for side in sides]) if reading.is_matrix else {}
+    remarks = {"unused_columns": source.unused_columns, "empty": empty, "time_problem": problem}
+    report |= {key: remark for key, remark in remarks.items() if remark} | {"reading": reading.stored()}
     if problem and duplicates == "last" and any(each.repeats.differ for each in built):
         raise InputError(f"Some pairs are rated again, and time decides which rating counts. {problem}")
-    if "rating" in source.columns and duplicates == "last" and report["repeats"] > n_rows / 2:
+    if (
+        source.has_values
+        and "rating" in reading.columns
+        and duplicates == "last"
+        and report["repeats"] > n_rows / 2
+    ):
         warn(
             f"{report['repeats']:,} of the {n_rows:,} rows repeat a pair, and only each pair's last rating is kept. "
-            f"Check the columns ({', '.join(f'{role}: {name}' for role, name in source.columns.items())}), "
+            f"Check the columns ({', '.join(f'{role}: {name}' for role, name in reading.columns.items())}), "
             f"and choose others with {option('user')}, {option('item')} and {option('rating')}."
         )
     statistics = Statistics.combined([each.statistics for each in built if each.statistics])
@@ -214,40 +249,31 @@ def _require_room_in_memory(n_rows: int) -> None:
     require_memory(n_rows * _IN_MEMORY_BYTES, local_memory(), work, remedy)
 
 
-def _read(source: Source, spool: Spool | None) -> tuple[Blocks[list[Part]], list[list[Part]]]:
-    readers = [Blocks.of_collection(p).one() if isinstance(p, Delayed) else p for p in source.pieces]
-    keys = source.keys() if spool else [None] * len(readers)
-    pieces = Blocks.from_calls(
-        encode_piece, [(reader, spool, key) for reader, key in zip(readers, keys, strict=True)]
+def _without_markers(parsed: Parsed, reading: Reading, spool: Spool | None) -> tuple[Parsed, Reading]:
+    """Without the rows whose id stands for none, and with a note of which ids those were."""
+    verdicts = {
+        role: judge_ids(tally, role, reading)
+        for role, tally in zip(SIDE_NAMES, parsed.counted_ids[1], strict=True)
+    }
+    for verdict in verdicts.values():
+        for doubt in verdict.doubts:
+            warn(doubt)
+    if any(verdict.missing for verdict in verdicts.values()):
+        parsed = parsed.without_missing_ids(list(verdicts.values()), spool)
+    return parsed, replace(
+        reading, markers={role: own.markers for role, own in verdicts.items() if own.markers}
     )
-    if not readers:
-        return pieces, []
-    with progress("reading", len(pieces)) as bar:
-        if spool:
-            # Spooled parts are only file names. Holding them here spares a lost worker's share a second parse.
-            parts = pieces.compute(bar.advance)
-            return Blocks.of(parts, "parts"), parts
-        return pieces, evaluate([pieces.map(outline)], [pieces], bar.advance)[0]
 
 
-def _plan(
-    pieces: Blocks[list[Part]], filled: Sequence[tuple[int, int]], n_rows: int, shards: int | None
-) -> tuple[Blocks[list[IdTable]], list[Side]]:
-    """The id tables, left on a worker, and the sides, as yet without shards."""
-    merged = []
-    for name in SIDE_NAMES:
-        own = Blocks.from_calls(_tally_of, [(pieces.one(piece), index, name) for piece, index in filled])
-        merged.append(own.reduce(merge_tallies).one())
-    both = call(_as_list, *merged)
-    ids = both.map(_id_tables)
-    tallies, workers, sides = both.result(keep=[ids]), capacity(), []
-    n_shards = shards or default_shard_count(n_rows, max(map(len, tallies)), workers.slots)
+def _plan(tallies: Sequence[pa.Table], n_rows: int, shards: int | None) -> list[Side]:
+    """As yet without shards."""
+    n_shards, sides = shards or default_shard_count(n_rows, max(map(len, tallies)), capacity().slots), []
     for name, tally in zip(SIDE_NAMES, tallies, strict=True):
         if len(tally) > _MOST_IDS:
             raise InputError(f"There are {len(tally):,} {name}s, of at most {_MOST_IDS:,}. Check the column.")
         counts = tally["count"].to_numpy()
         sides.append(Side(IdTable.of(tally), counts, balanced_bounds(counts, n_shards), []))
-    return ids, sides
+    return sides
 
 
 def _require_room_to_sort(sides: Sequence[Side], targets: Sequence[Destinations]) -> None:
@@ -260,18 +286,6 @@ def _require_room_to_sort(sides: Sequence[Side], targets: Sequence[Destinations]
         f"Each worker, sorting {busy} shard(s) of up to {largest:,} ratings at a time,",
         "Ask for more with shards= (--shards), or give each worker more memory or fewer threads.",
     )
-
-
-def _id_tables(tallies: Sequence[pa.Table]) -> list[IdTable]:
-    return list(map(IdTable.of, tallies))
-
-
-def _tally_of(parts: Sequence[Part], index: int, name: str) -> pa.Table:
-    return parts[index].table(name)
-
-
-def _as_list(*tallies: pa.Table) -> list[pa.Table]:
-    return list(tallies)
 
 
 def _build(

@@ -1,6 +1,7 @@
 """Ratings that are ingested already, as a source for another ingest."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,24 +14,38 @@ from dist_escape.ratings.sharded import ShardedRatings
 
 
 def stored_pieces(
-    ratings: ShardedRatings, not_rated: NotRated, with_times: bool
+    ratings: ShardedRatings, not_rated: NotRated, with_times: bool, count_once: bool
 ) -> list[Callable[[], Iterator[Batch]]]:
+    """With `count_once`, each pair has the value 1."""
     users, items = ratings.sides
     return [
         # `take` copies: a slice would travel with the ids of all the shards.
         partial(
-            _batches, source, users.ids.values.take(np.arange(*span)), items.ids.values, not_rated, with_times
+            _batches,
+            source,
+            users.ids.values.take(np.arange(*span)),
+            items.ids.values,
+            not_rated,
+            with_times,
+            count_once,
         )
         for source, span in zip(users.sources, users.spans, strict=True)
     ]
 
 
 def _batches(
-    source: ShardSource, users: pa.Array, items: pa.Array, not_rated: NotRated, with_times: bool
+    source: ShardSource,
+    users: pa.Array,
+    items: pa.Array,
+    not_rated: NotRated,
+    with_times: bool,
+    count_once: bool,
 ) -> Iterator[Batch]:
     first_row = None
     for shard in source.segments(with_times):
         first_row = shard.first_row if first_row is None else first_row
+        if count_once:
+            shard = replace(shard, values=np.ones(len(shard.values), np.float32))
         yield from _batches_of(shard, shard.rows() - first_row, users, items, not_rated)
 
 

@@ -13,7 +13,9 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import as_ids, integers_if_plain
 from dist_escape.ratings.ingest.batches import WIDE_TRAIT, summary_doubt
-from dist_escape.ratings.ingest.columns import Column, is_user_name, named_column, sampled_numbers
+from dist_escape.ratings.ingest.columns.contents import sampled_numbers
+from dist_escape.ratings.ingest.columns.names import is_user_name
+from dist_escape.ratings.ingest.columns.request import Column, named_column
 from dist_escape.ratings.ingest.frames import FrameTable
 from dist_escape.tables.cells import is_missing, is_number, is_text, plain, with_nulls
 from dist_escape.tables.options import option
@@ -62,6 +64,7 @@ class WideTable:
     def __init__(self, table: Table, user: Column | None) -> None:
         self._table, self.name, self.is_untyped = table, table.name, table.is_untyped
         self.names = ["user", "item", "rating"]
+        self.width = None if table.has_header else len(table.names)
         self.traits = [*table.traits, WIDE_TRAIT]
         self._user = _user_column(table) if user is None else named_column(table, "user", user)
         # Saved row numbers may stand before the users.

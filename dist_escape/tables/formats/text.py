@@ -255,6 +255,14 @@ class Head:
         return [trait for trait in (encoding, self.text.file.packing) if trait]
 
 
+def may_be_in(start: bytes, encoding: str) -> bool:
+    """False for a file whose first bytes show that it is in one of the encodings that are detected."""
+    if _evident_encoding(start):
+        return False
+    lines = start[: after_last_line(start) or None]
+    return "a".encode(encoding) == b"a" if lines.isascii() else not _is_utf8(lines)
+
+
 def _evident_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
