@@ -237,8 +237,9 @@ def _one_a_pair(name: str, given: Any, n_pairs: int) -> np.ndarray | None:
         return None
     values = np.asarray(given)
     if values.shape not in ((n_pairs,), (n_pairs, 1)):
+        noun = "rating" if name == "y" else "value"
         raise InputError(
-            f"X has {n_pairs:,} pairs, but {name} has shape {values.shape}. Give one value a pair."
+            f"X has {n_pairs:,} pairs, but {name} has shape {values.shape}. Give one {noun} a pair."
         )
     return values.reshape(-1)
 
