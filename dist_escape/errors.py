@@ -9,6 +9,10 @@ class StoreError(InputError):
     """A store, model or checkpoint is missing, damaged, foreign or in the way."""
 
 
+class WriteConflict(StoreError):
+    """Another write came first, or at the same time."""
+
+
 class ResourceError(InputError):
     """The work cannot run on these workers: too little memory, or another version."""
 

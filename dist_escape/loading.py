@@ -10,15 +10,21 @@ from dist_escape.storage.location import Location, PathLike
 def load(path: PathLike, *, storage_options: dict[str, Any] | None = None, lazy: bool | None = None) -> Any:
     """Read back what a model's or a surface's `save` wrote. Nothing in the files is run as code.
 
+    While another process replaces the model, this gives the old one or the new one.
+
     Parameters
     ----------
     path : a path or URL.
     storage_options : for fsspec.
     lazy : leave a side of a factorization that is over 200 MB in its files, from which tasks read the blocks that
-        they need. Its factors are then a Dask array, and the files must stay in place. By default that is done only
+        they need. Its factors are then a Dask array, and the files must stay in place. If this process may write
+        there, a later `save` to the path keeps them for as long as the model lives. By default a side is left only
         if the model would take more than half of this process's memory.
     """
-    archive = open_archive(Location.of(path, storage_options))
+    return open_archive(Location.of(path, storage_options)).read_whole(lambda archive: _load(archive, lazy))
+
+
+def _load(archive: Archive, lazy: bool | None) -> Any:
     if archive.kind.startswith("factorization"):
         return _load_factorization(archive, lazy)
     if archive.kind.startswith("mcp") and "checkpoint" not in archive.kind:

@@ -1,10 +1,13 @@
 """`info`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dist_escape.cli.options import emit, json_option
+
+if TYPE_CHECKING:
+    from dist_escape.storage.archive import Archive
 
 
 @click.command()
@@ -13,11 +16,15 @@ from dist_escape.cli.options import emit, json_option
 @json_option
 def info(path: str, verify: bool, as_json: bool) -> None:
     """Describe a store, a model or a checkpoint."""
-    from dist_escape.core.progress import progress
     from dist_escape.storage.archive import open_archive
     from dist_escape.storage.location import Location
 
-    archive = open_archive(Location.of(path))
+    emit(open_archive(Location.of(path)).read_whole(lambda archive: _facts(path, archive, verify)), as_json)
+
+
+def _facts(path: str, archive: "Archive", verify: bool) -> dict[str, Any]:
+    from dist_escape.core.progress import progress
+
     facts = {"kind": archive.kind, "format_version": archive.version, **_contents(path, archive)}
     if verify:
         with progress("verifying", len(archive.records)) as bar:
@@ -25,10 +32,10 @@ def info(path: str, verify: bool, as_json: bool) -> None:
                 archive.read(name)
                 bar.advance()
         facts["arrays_verified"] = len(archive.records)
-    emit(facts, as_json)
+    return facts
 
 
-def _contents(path: str, archive: Any) -> dict[str, Any]:
+def _contents(path: str, archive: "Archive") -> dict[str, Any]:
     import dist_escape as de
 
     if "identity" in archive.metadata:

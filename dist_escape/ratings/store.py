@@ -78,6 +78,10 @@ def commit_store(
 
 
 def read_store(archive: Archive) -> ShardedRatings:
+    return archive.read_whole(_read_store)
+
+
+def _read_store(archive: Archive) -> ShardedRatings:
     saved, sides = archive.require(KIND, VERSION).metadata, []
     for side, name in enumerate(SIDE_NAMES):
         ids = IdTable.read(f"{name}_ids", archive.records, archive.read)

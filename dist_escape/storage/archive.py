@@ -3,33 +3,32 @@
     PATH/zarr.json          the manifest: kind, version, metadata, checksums, and the generation in use
     PATH/g-1f0c.../NAME     the arrays of one generation
 
-A write fills a new generation, then replaces the manifest. That last step is atomic on a disk and
-on an object store alike, where renaming a folder is not. A generation's name is new each time,
-so a task that finds its zarr.json has proof that it sees the real archive.
+A write fills a new generation, then replaces the manifest; `generations` settles that among several processes.
+A generation's name is new each time, so a task that finds its zarr.json has proof that it sees the real archive.
 """
 
 import json
 import os
-import re
-import uuid
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-import xxhash
 
-from dist_escape.errors import StoreError, TransientError
+from dist_escape.errors import StorageError, StorageOutage, StoreError, TransientError, WriteConflict
+from dist_escape.storage import generations
 from dist_escape.storage.arrays import Record, files_of, read_array, write_array
+from dist_escape.storage.generations import SHARED_GENERATION as SHARED_GENERATION
+from dist_escape.storage.leases import Lease
 from dist_escape.storage.location import Location
-from dist_escape.storage.retries import without_retries
+from dist_escape.storage.manifest import GROUP_FILE
+from dist_escape.storage.retries import patience, without_retries
 from dist_escape.storage.witness import Witness
 
-# For work that one write may leave to the next. A commit deletes it, as it does every other generation.
-SHARED_GENERATION = "g-" + "0" * 32
-_GROUP_FILE = "zarr.json"
-_GENERATION = re.compile(r"g-[0-9a-f]{32}")
+T = TypeVar("T")
+_LEAST_READS = 3
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,53 @@ class Archive:
             # The checksums prove a read that succeeds. One that fails may be the worker's fault.
             if not isinstance(error, TransientError):
                 self.witness.require_on_worker()
+                self._require_current()
             raise
+
+    def read_whole(self, read: Callable[["Archive"], T]) -> T:
+        """`read(self)`. If a write replaces this archive meanwhile, the new one is read instead."""
+        archive, reads, deadline = self, 1, time.monotonic() + patience()
+        while True:
+            try:
+                return read(archive)
+            except StoreError as error:
+                if isinstance(error, TransientError) or not (newer := archive._successor()):
+                    raise
+            if reads >= _LEAST_READS and time.monotonic() > deadline:
+                raise StorageOutage(
+                    f"{self.location} is replaced faster than it can be read. Try again later."
+                )
+            archive, reads = newer, reads + 1
+
+    def lease(self) -> Lease | None:
+        """Keeps this generation's files for as long as the result lives, even if the archive is replaced.
+
+        None where this process may not write.
+        """
+        if self.location.is_on_the_web or not self.location.exists():
+            return None
+        try:
+            with without_retries():
+                lease = Lease(self.location, self.generation, generations.tidy)
+        except StorageError:
+            return None
+        # A writer looks for leases after its commit, so it may have missed this one only if it has committed.
+        self._require_current()
+        return lease
+
+    def _successor(self) -> "Archive | None":
+        current = find_archive(self.location)
+        return current if current and current.generation != self.generation else None
+
+    def _require_current(self) -> None:
+        if self._successor():
+            raise StoreError(
+                f"{self.location} holds a newer version now. As it was replaced while in use, open it again."
+            ) from None
 
     @property
     def witness(self) -> Witness:
-        return Witness(self.location, self.location / self.generation / _GROUP_FILE)
+        return Witness(self.location, self.location / self.generation / GROUP_FILE)
 
     def only(self, prefix: str) -> "Archive":
         """A light copy for a task that reads just the arrays whose names start with `prefix`."""
@@ -89,7 +130,7 @@ class Stage:
 
     @property
     def witness(self) -> Witness:
-        return Witness(self.location, self.folder / _GROUP_FILE)
+        return Witness(self.location, self.folder / GROUP_FILE)
 
     def write(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Record]:
         self.witness.require_on_worker()
@@ -97,26 +138,16 @@ class Stage:
 
     def commit(self, metadata: dict[str, Any], records: dict[str, Record]) -> Archive:
         """Check that this generation is whole, make it the archive, and only then delete the others."""
-        check_writable(self.location, self.kind, self.overwrite)
         self._require_whole(records)
         manifest = {"kind": self.kind, "version": self.version, "generation": self.generation}
-        content = json.loads(json.dumps({**manifest, "metadata": metadata, "records": records}))
-        document = _group({"dist_escape": content, "dist_escape_xxh3": _digest(content)})
-        (self.location / _GROUP_FILE).write_bytes(document, draft_in=self.folder)
-        if self.location.is_local:
-            _flush_folder(self.location.url)
-        # What cannot be deleted now goes with the next write.
-        with without_retries(), suppress(StoreError):
-            if self._is_committed():
-                for name in self.location.children():
-                    if _GENERATION.fullmatch(name) and name != self.generation:
-                        (self.location / name).remove()
-        return Archive(self.location, **content)
+        manifest = json.loads(json.dumps({**manifest, "metadata": metadata, "records": records}))
+        generations.commit(
+            self.location, manifest, lambda: check_writable(self.location, self.kind, self.overwrite)
+        )
+        return Archive(self.location, **manifest)
 
     def _require_whole(self, records: dict[str, Record]) -> None:
         sizes = self.folder.file_sizes()
-        if _GROUP_FILE not in sizes:
-            raise StoreError(f"Another process wrote to {self.location} meanwhile. Give each its own path.")
         for name, record in records.items():
             for file in files_of(record):
                 if not sizes.get(f"{name}/{file}"):
@@ -125,26 +156,34 @@ class Stage:
                         "it was. Use a file system that all workers share, and give each job its own path."
                     )
 
-    def _is_committed(self) -> bool:
-        current = find_archive(self.location)
-        return current is not None and current.generation == self.generation
+    def _has_lost(self) -> bool:
+        with without_retries(), suppress(StoreError):
+            return generations.is_overtaken(self.location, self.generation)
+        return False
 
 
 @contextmanager
 def staged(location: Location, kind: str, version: int, *, overwrite: bool = False) -> Iterator[Stage]:
     """Start a new generation. Unless it is committed, it is removed and the old archive stays as it was."""
-    check_writable(location, kind, overwrite)
-    stage = Stage(location, kind, version, f"g-{uuid.uuid4().hex}", overwrite)
+    name = generations.next_generation(location, check_writable(location, kind, overwrite))
+    stage, has_begun = Stage(location, kind, version, name, overwrite), False
     is_new_folder = location.is_local and not os.path.exists(location.url)
     try:
-        (stage.folder / _GROUP_FILE).write_bytes(_group({}))
+        generations.begin(location, name)
+        has_begun = True
         yield stage
+    except (StoreError, FileNotFoundError) as error:
+        if isinstance(error, StorageOutage) and location.is_local:
+            # The disk is full. The next write is not to wait an hour for a killed process of another host.
+            generations.tidy(location, trust_others=False)
+        elif has_begun and not isinstance(error, WriteConflict | TransientError) and stage._has_lost():
+            raise generations.conflict(location) from None
+        raise
     finally:
         with without_retries(), suppress(OSError, StoreError):
-            if not stage._is_committed():
-                stage.folder.remove()
-                if is_new_folder:
-                    os.rmdir(location.url)
+            generations.end(location, name)
+            if is_new_folder:
+                os.rmdir(location.url)  # if it is empty
 
 
 def save_archive(
@@ -163,34 +202,21 @@ def save_archive(
 
 def find_archive(location: Location) -> Archive | None:
     """The committed archive at `location`, if there is one."""
-    try:
-        document = (location / _GROUP_FILE).read_bytes()
-    except FileNotFoundError:
-        return None
-    try:
-        attributes = json.loads(document)["attributes"]
-        content = attributes.get("dist_escape")
-        if content is not None and attributes.get("dist_escape_xxh3") != _digest(content):
-            raise ValueError("wrong checksum")
-    except KeyError:
-        return None
-    except (ValueError, TypeError, AttributeError):
-        raise StoreError(
-            f"{location / _GROUP_FILE} is damaged. Restore it from a copy, or delete {location}."
-        ) from None
-    if content is None:
-        return None
+    manifest = generations.current_manifest(location)
     fields = ("kind", "version", "generation", "metadata", "records")
-    return Archive(location, *(content[name] for name in fields))
+    return Archive(location, *(manifest[name] for name in fields)) if manifest else None
 
 
 def open_archive(location: Location) -> Archive:
     """The committed archive at `location`, or an error that says what is there instead."""
     if archive := find_archive(location):
         return archive
-    if is_unfinished(location):
+    is_begun, exists = is_unfinished(location), location.exists()
+    if archive := find_archive(location):  # its first write has ended just now
+        return archive
+    if is_begun or (exists and is_unfinished(location)):
         raise StoreError(f"{location} is incomplete: writing it stopped or still goes on. Write it again.")
-    if location.exists():
+    if exists:
         raise StoreError(f"{location} was not written by dist-escape. Check the path.")
     raise StoreError(f"{location} does not exist. Check the path.")
 
@@ -198,39 +224,27 @@ def open_archive(location: Location) -> Archive:
 def is_unfinished(location: Location) -> bool:
     """Whether `location` holds only what an interrupted first write leaves."""
     names = [] if location.is_on_the_web else location.children()
-    return bool(names) and all(_GENERATION.fullmatch(name) for name in names)
+    return bool(names) and all(map(generations.is_leftover, names))
 
 
-def check_writable(location: Location, kind: str, overwrite: bool) -> None:
-    """Refuse a write that would destroy something. Call it before long work, to fail early."""
+def check_writable(location: Location, kind: str, overwrite: bool) -> str | None:
+    """Refuse a write that would destroy something, or give the generation that it would replace.
+
+    Call it before long work, to fail early.
+    """
     location.require_writable()
     existing = find_archive(location)
     if existing is None:
-        if location.children() and not is_unfinished(location):
+        if all(map(generations.is_leftover, location.children())):
+            return None
+        if (existing := find_archive(location)) is None:  # unless its first write has ended just now
             raise StoreError(f"{location} exists and was not written by dist-escape. Choose another path.")
-    elif existing.kind.partition("-")[0] != kind.partition("-")[0]:
+    if existing.kind.partition("-")[0] != kind.partition("-")[0]:
         raise StoreError(
             f"{location} holds {existing.kind!r}, which {kind!r} cannot replace. Choose another path."
         )
-    elif not overwrite:
-        raise StoreError(
+    if not overwrite:
+        raise WriteConflict(
             f"{location} already exists. Choose another path, or replace it with overwrite=True (--overwrite)."
         )
-
-
-def _flush_folder(path: str) -> None:
-    """The new manifest must reach the disk before the generation that the old one names leaves it."""
-    with suppress(OSError):  # Windows and some network file systems cannot
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def _group(attributes: dict[str, Any]) -> bytes:
-    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
-
-
-def _digest(content: dict[str, Any]) -> str:
-    return xxhash.xxh3_64_hexdigest(json.dumps(content, sort_keys=True).encode())
+    return existing.generation

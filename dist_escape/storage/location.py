@@ -3,11 +3,14 @@
 import errno
 import os
 import re
+import shutil
+import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, TypeVar
 
 import fsspec
@@ -22,7 +25,7 @@ PathLike = str | os.PathLike[str]
 T = TypeVar("T")
 
 _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
-# These have real folders, and show a file while it is being written. Object stores have and do neither.
+# These show a file while it is being written.
 _LIKE_A_DISK = ("file", "ftp", "sftp", "ssh", "smb")
 _DELETES_AT_ONCE = 16
 
@@ -64,6 +67,11 @@ class Location:
     @property
     def protocol(self) -> str:
         return "file" if self.is_local else urls.protocols(self.url)[-1]
+
+    @property
+    def is_like_a_disk(self) -> bool:
+        """Whether it has real folders and renames files. An object store has and does neither."""
+        return self.protocol in _LIKE_A_DISK
 
     @property
     def is_on_the_web(self) -> bool:
@@ -135,7 +143,11 @@ class Location:
         """The names inside this folder; its own name if it is a file; nothing if it is absent."""
 
         def names(filesystem: AbstractFileSystem, path: str) -> list[str]:
-            entries = {entry["name"]: entry["type"] for entry in filesystem.ls(path, detail=True)}
+            if self.is_local and os.path.isdir(path):
+                return os.listdir(path)
+            # Another thread may have filled the cache since it was emptied.
+            fresh = {"refresh": True} if _EXTRAS.get(self.protocol) == "s3" else {}
+            entries = {entry["name"]: entry["type"] for entry in filesystem.ls(path, detail=True, **fresh)}
             # The console of an object store marks a new folder with an empty object of the folder's name.
             entries.pop(f"{path}/", None)
             inside = (name for name, kind in entries.items() if name != path or kind == "file")
@@ -154,20 +166,19 @@ class Location:
 
         return self._do("list", sizes)
 
+    def modified(self) -> datetime:
+        return self._do("read", lambda filesystem, path: filesystem.modified(path))
+
     def read_bytes(self) -> bytes:
         return bytes(self._do("read", lambda filesystem, path: filesystem.cat_file(path)))
 
-    def write_bytes(
-        self, content: bytes | memoryview, *, durable: bool = True, draft_in: "Location | None" = None
-    ) -> None:
-        """Write a file that appears whole or not at all. If `durable`, it survives a crash of the machine.
-
-        Where a draft is needed for that, it lies in the folder `draft_in`, or else beside the file.
-        """
+    def write_bytes(self, content: bytes | memoryview, *, durable: bool = True) -> None:
+        """Write a file that appears whole or not at all. If `durable`, it survives a crash of the machine."""
         self.require_writable()
-        if self.protocol not in _LIKE_A_DISK:
+        if not self.is_like_a_disk:
             return self._do("write", lambda filesystem, path: filesystem.pipe_file(path, bytes(content)))
-        draft = (draft_in or self.parent) / f".{uuid.uuid4().hex}.partial"
+        # An empty file is whole at once.
+        draft = self.parent / f".{uuid.uuid4().hex}.partial" if len(content) else self
 
         def write(filesystem: AbstractFileSystem, path: str) -> None:
             filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
@@ -178,10 +189,12 @@ class Location:
                     if durable and self.is_local:
                         file.flush()
                         os.fsync(file.fileno())
-                self._rename(filesystem, draft_path, path)
+                if draft is not self:
+                    self._rename(filesystem, draft_path, path)
             except BaseException:
                 with suppress(Exception):
-                    filesystem.rm_file(draft_path)
+                    if draft is not self:
+                        filesystem.rm_file(draft_path)
                 raise
 
         return self._do("write", write)
@@ -193,18 +206,19 @@ class Location:
     def _rename(self, filesystem: AbstractFileSystem, source: str, target: str) -> None:
         if self.is_local:
             os.replace(source, target)
-        elif self.protocol in _LIKE_A_DISK:
+        elif self.is_like_a_disk:
             filesystem.mv(source, target)
         else:  # where `mv` would expand patterns
             filesystem.cp_file(source, target)
-            filesystem.rm_file(source)
+            with suppress(FileNotFoundError):
+                filesystem.rm_file(source)
 
     @property
     def parent(self) -> "Location":
         return Location(self.url.rpartition("/")[0], self.storage_options)
 
     def make_folder(self) -> None:
-        if self.protocol in _LIKE_A_DISK:
+        if self.is_like_a_disk:
             self._do("write", lambda filesystem, path: filesystem.makedirs(path, exist_ok=True))
 
     def require_writable(self) -> None:
@@ -213,18 +227,36 @@ class Location:
                 f"{self} is on the web, where nothing can be written. Give a path, or a URL such as s3://."
             )
 
+    def remove_file(self) -> None:
+        """Delete this file, if it exists."""
+        try:
+            self._do("delete", lambda filesystem, path: filesystem.rm_file(path))
+        except FileNotFoundError:
+            pass
+        except StorageError as error:
+            # FTP has one answer for a file that is absent and for one that is protected.
+            if isinstance(error, StorageOutage) or self.exists():
+                raise
+
     def remove(self) -> None:
         """Delete this file or folder, if it exists."""
 
         def delete(filesystem: AbstractFileSystem, path: str) -> None:
             if self.is_local:
+                # Another process may be deleting it too, and a file that is gone would end `rm` half-way.
+                shutil.rmtree(path, ignore_errors=True)
                 return filesystem.rm(path, recursive=True)
             entries = filesystem.find(path, withdirs=True, detail=True)
             files = [name for name, entry in entries.items() if entry["type"] != "directory"]
-            # Only the asynchronous file systems may be shared by threads.
-            with ThreadPoolExecutor(_DELETES_AT_ONCE if filesystem.async_impl else 1) as pool:
-                list(pool.map(filesystem.rm_file, files))
-            if self.protocol in _LIKE_A_DISK:
+            # Only the asynchronous file systems may be shared by threads, and none starts while Python exits.
+            if filesystem.async_impl and threading.main_thread().is_alive():
+                with ThreadPoolExecutor(_DELETES_AT_ONCE) as pool:
+                    list(pool.map(filesystem.rm_file, files))
+            else:
+                for file in files:
+                    with suppress(FileNotFoundError):
+                        filesystem.rm_file(file)
+            if self.is_like_a_disk:
                 for folder in sorted(entries.keys() - files, reverse=True):
                     filesystem.rmdir(folder)
 

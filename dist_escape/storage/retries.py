@@ -74,8 +74,8 @@ def retrying(operation: Callable[[], T], place: str) -> T:
             if not (_enabled.get() and is_passing(error)):
                 raise
             if deadline is None:
-                deadline = time.monotonic() + _patience()
-                logger.warning("%s is out of reach. Trying again for %g s.", place, _patience())
+                deadline = time.monotonic() + patience()
+                logger.warning("%s is out of reach. Trying again for %g s.", place, patience())
             if time.monotonic() >= deadline:
                 raise
         time.sleep(max(0, min(pause, deadline - time.monotonic())))
@@ -92,7 +92,8 @@ def without_retries() -> Iterator[None]:
         _enabled.reset(token)
 
 
-def _patience() -> float:
+def patience() -> float:
+    """For how many seconds a passing fault is waited out."""
     seconds = os.environ.get("DIST_ESCAPE_RETRY_SECONDS") or _DEFAULT_SECONDS
     if not seconds.replace(".", "", 1).isdecimal():
         raise InputError(f"DIST_ESCAPE_RETRY_SECONDS must be a number of seconds, not {seconds!r}.")

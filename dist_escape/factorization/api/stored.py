@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ def save_model(
         archive = stage.commit(
             metadata, records | (_write_priors(stage, fitted.posterior) if fitted.posterior else {})
         )
-    # A side that is read from the files which were just replaced carries on from the new ones.
+    # A side that has no lease on the files which were just replaced carries on from the new ones.
     for name, side in sides.items():
         if isinstance(side, HeldSide) and side.sources == location:
             side.held.take_from(stored_blocks(archive, name, side.bounds.tolist(), side.bounds))
@@ -121,13 +121,14 @@ def read_result(archive: Archive, stored: Format, lazy: bool | None) -> FitResul
         )
         lazy = size > _MOST_OF_MEMORY * local_memory()
 
+    lease = cache(archive.lease)
+
     def read(name: str, side: int) -> FittedSide:
         bounds, record = saved["bounds"][side], archive.records[f"{name}.0"]
         edges, rank, dtype = np.array(bounds), record["shape"][1] - 1, np.dtype(record["dtype"])
         if lazy and is_large(bounds[-1], rank, dtype):
-            return HeldSide(
-                ids[side], edges, rank, dtype, stored_blocks(archive, name, bounds, edges), archive.location
-            )
+            blocks = stored_blocks(archive, name, bounds, edges)
+            return HeldSide(ids[side], edges, rank, dtype, blocks, lease() or archive.location)
         return FittedSide.of(ids[side], edges, read_rows(archive, name, bounds, 0, bounds[-1]))
 
     def sides(prefix: str) -> Sequence[FittedSide]:

@@ -1,7 +1,5 @@
 """A fit's state in zarr: to resume from, and to let the scheduler forget the tasks that led to it."""
 
-import uuid
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -22,8 +20,8 @@ from dist_escape.runtime.scheduler import current_client
 from dist_escape.runtime.signals import Interrupt
 from dist_escape.storage.archive import Archive, find_archive
 from dist_escape.storage.checkpoint import Checkpoint, warn_of_failed_save
-from dist_escape.storage.location import Location
-from dist_escape.storage.retries import without_retries
+from dist_escape.storage.generations import new_scratch_name, tidy
+from dist_escape.storage.leases import Lease
 from dist_escape.storage.schema import Schema
 
 VERSION = 2  # the first had no validation_ndcg in its history
@@ -61,24 +59,39 @@ class LineageCutter:
     """Lets the scheduler forget the tasks behind some factors, in a fit that has no checkpoint.
 
     Small factors pass through the driver. Large ones pass through a folder inside the store, which is the
-    only place that every worker must see, whenever it joins. That folder lasts as long as this object.
+    only place that every worker must see, whenever it joins.
+
+    Large factors also stay on the workers after the fit, and lost ones are made again from files. So this object,
+    which the model keeps, has leases on those files: that folder or the checkpoint, and the store.
     """
 
     def __init__(self, factors: Exchange) -> None:
-        ratings, self._exchange, self._scratch, self._has_failed = factors.ratings, factors, None, False
-        if ratings.archive and is_large(
-            ratings.n_users + 2 * ratings.n_items, factors.rank + 1, factors.dtype
-        ):
-            folder = ratings.archive.location / f"scratch-{uuid.uuid4().hex}"
-            self._scratch = Checkpoint(folder, "checkpoint-scratch", VERSION, {})
-            weakref.finalize(self, _remove, folder)
+        ratings, self._exchange, self._has_failed = factors.ratings, factors, False
+        rows = ratings.n_users + 2 * ratings.n_items
+        self._is_large = bool(current_client()) and is_large(rows, factors.rank + 1, factors.dtype)
+        self._scratch: Checkpoint | None = None
+        self._leases: dict[str, Lease | None] = {}
+        if ratings.archive:
+            tidy(ratings.archive.location)
+            self.keep("store", ratings.archive)
+
+    def keep(self, role: str, archive: Archive | None) -> None:
+        """Have the files of `archive` outlast its replacement, and let go of those that had this role."""
+        if archive and self._is_large:
+            with suppress(StoreError):  # the fit needs them only once it reads them, and says so then
+                self._leases[role] = archive.lease()
 
     def cut(self, named: Mapping[str, Factors]) -> None:
-        if self._scratch is None:
+        store = self._exchange.ratings.archive
+        if not (store and self._is_large):
             for factors, blocks in zip(named.values(), evaluate(list(named.values())), strict=True):
                 factors.take_from(Blocks.of(blocks, "factors"))
             return
         try:
+            if self._scratch is None:
+                name = new_scratch_name()
+                self._leases["scratch"] = Lease(store.location, name, tidy)
+                self._scratch = Checkpoint(store.location / name, "checkpoint-scratch", VERSION, {})
             _save(self._scratch, self._exchange, named, {}, {})
         except StoreError as error:
             if not self._has_failed:
@@ -98,6 +111,10 @@ class Checkpointing(Observer[State]):
     remembering: Sequence[Remembering]
     interrupt: Interrupt
     steps_at_cut: int
+
+    def __post_init__(self) -> None:
+        if self.checkpoint and self.steps_at_cut:  # the run was resumed
+            self.cutter.keep("checkpoint", find_archive(self.checkpoint.location))
 
     def after_cycle(self, run: Run[State]) -> None:
         is_last = run.stop_reason is not None or run.sweeps == self.settings.max_sweeps
@@ -127,7 +144,7 @@ class Checkpointing(Observer[State]):
         if run.stop_reason == "callback":  # such a fit is not finished: the same call carries on
             metadata["stop_reason"] = None
         try:
-            _save(checkpoint, self.problem.exchange, named, metadata, arrays)
+            self.cutter.keep("checkpoint", _save(checkpoint, self.problem.exchange, named, metadata, arrays))
         except StoreError as error:
             if isinstance(error, OutOfSightError) and not find_archive(checkpoint.location):
                 raise  # a wrong path, which no later save would get past
@@ -136,18 +153,14 @@ class Checkpointing(Observer[State]):
 
 def _save(
     checkpoint: Checkpoint, exchange: Exchange, named: Mapping[str, Factors], metadata: dict, arrays: dict
-) -> None:
+) -> Archive:
     archive = checkpoint.save(metadata, arrays, lambda stage: write_on_workers(stage, named))
     # Carrying on from the files cuts the lineage, and drops recipes over the files that were just replaced.
     for name, factors in named.items() if current_client() else ():
         side = _side_of(name)
         factors.take_from(exchange.read(archive, name, side, exchange.ratings.sides[side].bounds.tolist()))
+    return archive
 
 
 def _side_of(name: str) -> int:
     return USERS if name.endswith("users") else ITEMS
-
-
-def _remove(folder: Location) -> None:
-    with without_retries(), suppress(StoreError):
-        folder.remove()

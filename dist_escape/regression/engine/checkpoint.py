@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from dist_escape.core.progress import logger
-from dist_escape.errors import StoreError, TransientError
+from dist_escape.errors import StoreError, TransientError, WriteConflict
 from dist_escape.regression.engine.solutions import POINT, Solutions
 from dist_escape.storage.archive import find_archive, save_archive
 from dist_escape.storage.checkpoint import Checkpoint, warn_of_failed_save
 from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
-from dist_escape.storage.witness import Witness
+from dist_escape.storage.witness import Witness, out_of_sight
 
 _KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 2
 # The field of a point in each column of the array "points". Column 0 counts its coefficients.
@@ -91,7 +91,12 @@ class SavedColumns:
             ),
         }
         metadata = {"n_features": int(fits.beta.shape[1])}
-        save_archive(self.witness.place / name, _COLUMN_KIND, _VERSION, metadata, arrays, overwrite=True)
+        # A task that has stalled may find the checkpoint deleted, or another fit's in its place.
+        if not self.witness.file.exists():
+            raise out_of_sight(self.witness.place)
+        # Dask runs a task again if its worker seems dead. The twins have one result, so the first to save it counts.
+        with suppress(WriteConflict):
+            save_archive(self.witness.place / name, _COLUMN_KIND, _VERSION, metadata, arrays)
 
 
 def open_checkpoint(
@@ -101,6 +106,5 @@ def open_checkpoint(
 
     These are the first run's, since another processor may round the largest lambda differently.
     """
-    checkpoint = Checkpoint(location, _KIND, _VERSION, identity)
-    archive = checkpoint.load() or checkpoint.save({"lambdas": lambdas.tolist()}, {})
+    archive = Checkpoint(location, _KIND, _VERSION, identity).load_or_begin({"lambdas": lambdas.tolist()})
     return SavedColumns(archive.witness, archive.version), np.array(archive.metadata["lambdas"])
