@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dist_escape.ratings.dataset import Ratings
     from dist_escape.ratings.ingest.arguments import ArgumentReader
 
-_REMARKS = ("unused_columns", "missing_ids", "real_ids", "empty", "options")
+_REMARKS = ("unused_columns", "missing_ids", "real_ids", "lookalike_ids", "empty", "options")
 
 
 def column_options(command: Command) -> Command:

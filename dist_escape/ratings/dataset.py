@@ -61,7 +61,8 @@ class Ratings:
 
         The account has "source", "columns", "rows_read", "repeats" and "rows_skipped". Where there are any, it also
         has the reasons for skipping ("skipped"), the "unused_columns", a matrix's "empty" rows and columns, ids
-        such as NA that were taken for "missing_ids" or for "real_ids", and the "options" that new rows inherit.
+        such as NA that were taken for "missing_ids" or for "real_ids", "lookalike_ids" that differ only in
+        spelling, and the "options" that new rows inherit.
         """
         values, report = self._sharded.statistics, self._sharded.report
         return {

@@ -35,6 +35,7 @@ _WHOLE_NUMBER = r"^(0|-?[1-9]\d*)"
 _RATING_REMEDY = f"Correct or remove it, or list it in {option('missing')} if it means 'not rated'."
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
 _LAST_ROWS = 5
+_LARGEST_GRADE = 10
 _TIME_REMEDY = f"Write times as numbers or like 2024-01-31 18:30, or ignore them with {IGNORE_TIME}."
 
 
@@ -153,7 +154,7 @@ class BatchReader:
             return lambda row: f"{rows.where(row if kept is None else int(kept[row]))}, column {column}"
 
         rating = timestamp = time_problem = None
-        skipped = Counter[str]()
+        skipped, doubt = Counter[str](), rows.doubt
         # Pairs to predict are never left out, as each needs its answer.
         if "rating" in cells and (totals := _rows_of_totals(cells["user"], cells["item"])).size:
             skipped["row of totals"] = len(totals)
@@ -162,6 +163,7 @@ class BatchReader:
         if "rating" in cells:
             given = cells.pop("rating")
             rating = self.not_rated.ratings(given, self.decimal, where("rating"), self.other_column)
+            doubt = doubt or (None if self.decimal else _thousands_doubt(given, rating, where("rating")))
         elif self.not_rated.implicit:
             rating = np.ones(len(cells["user"]), np.float32)
         if rating is not None and (self.not_rated.implicit or np.isnan(rating).any()):
@@ -175,7 +177,7 @@ class BatchReader:
                 timestamp = to_times(times, self.decimal, self.date_format, where("timestamp"), _TIME_REMEDY)
             except InputError as error:
                 time_problem = str(error)
-        doubt = rows.doubt or summary_doubt(user, where("user")) or summary_doubt(item, where("item"))
+        doubt = doubt or summary_doubt(user, where("user")) or summary_doubt(item, where("item"))
         return Batch(user, item, rating, timestamp, skipped, self.ids_untyped, doubt, time_problem)
 
     def ids(self, cells: pa.Array, role: str, where: Where) -> pa.Array:
@@ -192,6 +194,21 @@ def summary_doubt(ids: pa.Array, where: Where) -> str | None:
     if not (_SUMMARY.fullmatch(last) or (before and all(map(is_number, before)) and is_summary_label(last))):
         return None
     return f"{where(len(ids) - 1)}: {shown(ids[-1].as_py())} is read as an id. If it sums up the others, remove it."
+
+
+def _thousands_doubt(cells: pa.Array, values: np.ndarray, where: Where) -> str | None:
+    """A warning if 1.300 stands among whole numbers such as 870, and no cell shows the point to be a decimal one."""
+    if not is_text(cells) or not (fractions := np.flatnonzero(values > np.floor(values))).size:
+        return None
+    for some in (fractions[:1], fractions):
+        if not pc.all(pc.match_substring_regex(cells.take(some), r"^[1-9]\d{0,2}\.\d{3}$")).as_py():
+            return None
+    if np.nanmax(values) <= max(values[fractions].max(), _LARGEST_GRADE):
+        return None
+    return (
+        f"{where(int(fractions[0]))}: the point in {shown(cells[fractions[0]].as_py())} is read as a decimal mark, "
+        f"but it may separate thousands. Give the decimal mark with {option('decimal')}."
+    )
 
 
 def _rows_of_totals(users: pa.Array, items: pa.Array) -> np.ndarray:

@@ -17,7 +17,8 @@ from dist_escape.tables.cells import is_missing
 from dist_escape.tables.options import option
 from dist_escape.tables.table import listed
 
-_NEVER_REAL = ("\\n", "#n/a", "<na>", "(null)", "(not set)")
+_SHEET_ERRORS = ("#n/a", "#ref!", "#value!", "#name?", "#div/0!", "#num!", "#null!")
+_NEVER_REAL = ("\\n", "<na>", "(null)", "(not set)", *_SHEET_ERRORS)
 _ALSO_MARKERS = ("nil", "undefined", "-", "?", ".")
 # A program may give such a name to a real visitor, so these are never dropped unasked.
 _PLACEHOLDERS = ("guest", "anonymous", "anon", "unknown", "missing", "0", "-1")
@@ -107,7 +108,7 @@ def _suspects(ids: IdTable, given: list[str] | None) -> dict[str, int]:
     """With their rows in `ids`."""
     if given is None and ids.is_text:
         short = ids.values.filter(pc.less_equal(pc.binary_length(ids.values), _LONGEST))
-        short = short.filter(pc.match_substring_regex(short, r"^(\D*|0|-1)$")).to_pylist()
+        short = short.filter(pc.match_substring_regex(short, r"^(\D*|0|-1|#.*)$")).to_pylist()
         given = [text for text in short if is_marker(text) or text.lower() in _PLACEHOLDERS]
     rows = ids.find(list(_PLACEHOLDERS) if given is None else given) if given != [] else np.empty(0, int)
     return {str(ids.values[row].as_py()): int(row) for row in rows[rows >= 0]}

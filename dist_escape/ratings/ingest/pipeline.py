@@ -16,6 +16,7 @@ from dist_escape.ratings import store as format_
 from dist_escape.ratings.dataset import Ratings
 from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.columns.request import IGNORE_STRENGTH
+from dist_escape.ratings.ingest.lookalikes import lookalike_account, lookalike_doubt, lookalike_ids
 from dist_escape.ratings.ingest.matrices import empty_lines
 from dist_escape.ratings.ingest.missing_ids import judge_ids
 from dist_escape.ratings.ingest.parcels import Destinations, Repeats, assemble, record_type, route
@@ -215,11 +216,11 @@ def _ingest(
         "rows_read": n_rows,
         "repeats": _count_repeats(by_side[USERS], sides, duplicates),
         "rows_skipped": skipped.total(),
+        "reading": reading.stored(),
     }
     report |= {"skipped": dict(skipped)} if reading.implicit or skipped else {}
-    empty = empty_lines([side.ids for side in sides]) if reading.is_matrix else {}
-    remarks = {"unused_columns": source.unused_columns, "empty": empty, "time_problem": problem}
-    report |= {key: remark for key, remark in remarks.items() if remark} | {"reading": reading.stored()}
+    remarks = _remarks(source, [side.ids for side in sides]) | {"time_problem": problem}
+    report |= {key: remark for key, remark in remarks.items() if remark}
     if problem and duplicates == "last" and any(each.repeats.differ for each in built):
         raise InputError(f"Some pairs are rated again, and time decides which rating counts. {problem}")
     if (
@@ -263,6 +264,18 @@ def _without_markers(parsed: Parsed, reading: Reading, spool: Spool | None) -> t
     return parsed, replace(
         reading, markers={role: own.markers for role, own in verdicts.items() if own.markers}
     )
+
+
+def _remarks(source: Source, ids: Sequence[IdTable]) -> dict[str, Any]:
+    """For the account of what was read, with a warning where one is due."""
+    lookalikes = {}
+    for role, own in zip(SIDE_NAMES, ids, strict=True):
+        if source.has_values and (groups := lookalike_ids(own)):
+            lookalikes[role] = lookalike_account(groups)
+            if doubt := lookalike_doubt(role, groups):
+                warn(doubt)
+    empty = empty_lines(ids) if source.reading.is_matrix else None
+    return {"unused_columns": source.unused_columns, "empty": empty, "lookalike_ids": lookalikes}
 
 
 def _plan(tallies: Sequence[pa.Table], n_rows: int, shards: int | None) -> list[Side]:
