@@ -49,7 +49,7 @@ def assign_roles(table: Table, request: Request) -> Roles:
     if len(set(named.values())) < len(named):
         raise InputError(f"{' and '.join(map(option, named))} must name different columns of {table.name}.")
     found = named | {r: at for r, at in request.earlier_columns(table).items() if at not in named.values()}
-    roles = (_by_name if table.has_header else by_position)(table, request, found)
+    roles = (_by_name if table.has_header else by_position)(table, request, dict(found))
     positions = {role: roles.positions[role] for role in request.roles if role in roles.positions}
     doubts = [*roles.doubts, *_labels_taken_for_positions(table, request)]
     if request.earlier.counts_once and "rating" in positions.keys() - found and table.names not in _OWN_NAMES:
