@@ -23,6 +23,7 @@ from dist_escape.warning import warn
 
 _CHOOSING = ("folds", "criterion", "scoring", "n_lambdas", "lambda_min_ratio")
 _ROLE_FLAGS = ("target", "time", "weight", "offset", "strata")
+_ACCOUNT = ("summary_rows", "left_out", "encoded", "imputed", "respelled")
 _MOST_SHOWN, _MOST_COLUMNS_SHOWN = 20, 4
 
 
@@ -199,14 +200,19 @@ def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
     # With enough digits to be given back: gamma 1.000001 must not read as the forbidden 1.
     result |= {name: f"{result[name]:.8g}" for name in ("lam", "gamma", "ridge")}
     result["source"] = SOURCE_WORDS[result["source"]]
-    emit(
-        result
-        | {part: _shortened(result[part]) for part in ("left_out", "encoded", "imputed") if part in result},
-        as_json,
-    )
+    result.pop("doubts", None)  # Each was a warning.
+    if "respelled" in result:
+        result["respelled"] = {
+            name: ", ".join(
+                f"{rare!r} as {usual!r}" for rare, usual in list(pairs.items())[:_MOST_COLUMNS_SHOWN]
+            )
+            for name, pairs in result["respelled"].items()
+        }
+    emit(result | {part: _shortened(result[part]) for part in _ACCOUNT if part in result}, as_json)
     if len(coefficients):
+        scale = f" of the log odds of {result['modelled_class']!r}" if "modelled_class" in result else ""
         click.echo(
-            "\ncoefficients, the most influential first"
+            f"\ncoefficients{scale}, the most influential first"
             + ", and the share of folds that chose each" * bool(shares)
         )
     shown = coefficients.iloc[:_MOST_SHOWN]
@@ -219,6 +225,7 @@ def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
         click.echo(f"  and {len(coefficients) - len(shown):,} more (--json lists all)")
 
 
-def _shortened(columns: dict[str, object]) -> list[object]:
-    first: list[object] = [dict(list(columns.items())[:_MOST_COLUMNS_SHOWN])]
-    return first + [f"and {len(columns) - _MOST_COLUMNS_SHOWN:,} more"] * (len(columns) > _MOST_COLUMNS_SHOWN)
+def _shortened(part: dict[str, object] | list[str]) -> list[object]:
+    most = _MOST_COLUMNS_SHOWN
+    first: list[object] = [dict(list(part.items())[:most])] if isinstance(part, dict) else [*part[:most]]
+    return first + [f"and {len(part) - most:,} more"] * (len(part) > most)

@@ -26,7 +26,7 @@ _CV_SCORES = {
 }
 _FAMILIES = {"gaussian": "", "binomial": " logistic", "poisson": " Poisson", "cox": " Cox"}
 _UNITS = {
-    "binomial": "Coefficients add to the log odds. ",
+    "binomial": "Coefficients add to the log odds of the class {modelled_class!r}. ",
     "poisson": "Coefficients add to the logarithm of the expected count. ",
     "cox": "Coefficients add to the logarithm of the hazard. ",
 }
@@ -38,7 +38,13 @@ def surface_report(surface: MCPSurface) -> Report:
     settings = {"escape": surface.escape, "ridge": surface.ridge, "tol": surface.tol}
     sections = [*_views(surface, surface), *_columns(surface), Section("Settings", table=settings)]
     figures["most variables"] = int(surface.n_nonzero.max())
-    return Report(f"{_title(surface)} surface", _data(surface), figures, sections, _convergence(surface))
+    return Report(
+        f"{_title(surface)} surface",
+        _data(surface),
+        figures,
+        sections,
+        [*surface._record.doubts, *_convergence(surface)],
+    )
 
 
 def estimator_report(model: MCPModel, settings: Section) -> Report:
@@ -50,7 +56,7 @@ def estimator_report(model: MCPModel, settings: Section) -> Report:
     figures["training R²" if surface.family == "gaussian" else "deviance explained"] = (
         1 - surface.unexplained[point]
     )
-    warnings, sections = _convergence(surface), [_coefficients(model)]
+    warnings, sections = [*surface._record.doubts, *_convergence(surface)], [_coefficients(model)]
     if surface.separated[point]:
         warnings.append(
             "The model's own point has no minimum. Give a ridge, or use a larger lambda or gamma."
@@ -72,7 +78,9 @@ def _title(surface: MCPSurface) -> str:
 
 
 def _data(surface: MCPSurface) -> str:
-    return f"Fitted to {surface.n_samples:,} rows of {surface.coef.shape[2]:,} variables."
+    label = surface._record.modelled(surface.family).get("modelled_class")
+    modelled = "" if label is None else f", for the probability of the class {label!r}"
+    return f"Fitted to {surface.n_samples:,} rows of {surface.coef.shape[2]:,} variables{modelled}."
 
 
 def _columns(surface: MCPSurface) -> list[Section]:
@@ -84,11 +92,15 @@ def _columns(surface: MCPSurface) -> list[Section]:
     }.items():
         for name, what in summary.get(part, {}).items():
             changes.setdefault(name, []).append(wording.format(what))
+    for name, pairs in summary.get("respelled", {}).items():
+        changes.setdefault(name, []).extend(f"{rare!r} read as {usual!r}" for rare, usual in pairs.items())
     text = (
         f"{summary['rows_skipped']:,} rows had no outcome, and were skipped. "
         if "rows_skipped" in summary
         else ""
     )
+    if rows := summary.get("summary_rows"):
+        text += f"Left out as totals or averages of other rows, counting from 0: {'; '.join(rows)}. "
     text += "All columns that are not listed were taken as numbers."
     table = pd.DataFrame({"column": list(changes), "became": list(map("; ".join, changes.values()))})
     return [Section("How the table was read", text, table=table if changes else None)] if summary else []
@@ -117,9 +129,10 @@ def _coefficients(model: MCPModel) -> Section:
     standardized = model.coef_ * surface.x_norm / (surface.y_norm or 1)
     active = np.flatnonzero(model.coef_)
     top = active[np.argsort(-np.abs(standardized[active]), kind="stable")][:_MOST_COEFFICIENTS]
-    text = _UNITS.get(surface.family, "") + f"The intercept is {model.intercept_:.8g}. " * (
-        surface.family != "cox"
-    )
+    modelled = surface._record.modelled(surface.family)
+    text = _UNITS.get(surface.family, "").format(**modelled)
+    text += f"The event is {modelled['modelled_event']}. " if "modelled_event" in modelled else ""
+    text += f"The intercept is {model.intercept_:.8g}. " * (surface.family != "cox")
     if not len(active):
         return Section("Coefficients", text + "Every coefficient is zero.")
     text += (

@@ -23,7 +23,7 @@ _NUMBER = re.compile(
 )
 # The labels of a spreadsheet's summary rows, alone or as in "North total" and "Total (2024)".
 _SUMMARY = re.compile(
-    r"\b((grand|sub)?tota(ls?|le|les|al|ux|lt)|(zwischen|gesamt|end)?summ[ae]|sums?|somm[ae]|suma|(ins)?gesamt"
+    r"\b((grand ?|sub-?)?tota(ls?|le|les|al|ux|lt)|(zwischen|gesamt|end)?summ[ae]|sums?|somm[ae]|suma|(ins)?gesamt"
     r"|(gesamt)?ergebnis|razem|averages?|avg|means?|median|mittelwert|durchschnitt|moyenne|promedio|m[eé]dia"
     r"|overall|all|итого|всего)\b|[合总總小]計|[合总小]计|平均|합계|^[\u03c3\u2211]$"
 )
@@ -50,13 +50,21 @@ def is_missing(cell: str) -> bool:
 
 def folded(text: str) -> str:
     """The same for texts that differ only in letter case, spacing or Unicode form."""
+    if text.isascii():
+        return " ".join(text.lower().split())
     visible = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
     return " ".join(unicodedata.normalize("NFKC", visible.casefold()).split())
 
 
-def is_summary_label(cell: str) -> bool:
-    """Whether a row of sums or means could be labelled so. "Average" is also a grade, so this proves nothing."""
-    return len(cell) <= _LONGEST_LABEL and _SUMMARY.search(folded(cell).replace("_", " ")) is not None
+def is_summary_label(cell: str, alone: bool = False) -> bool:
+    """Whether a row of sums or means could be labelled so. "Average" is also a grade, so this proves nothing.
+
+    The word must stand `alone`, or else may be one among others.
+    """
+    if len(cell) > _LONGEST_LABEL:
+        return False
+    text = folded(cell).replace("_", " ")
+    return bool(_SUMMARY.fullmatch(text.strip(":*. ")) if alone else _SUMMARY.search(text))
 
 
 def is_nearly_numbers(cells: Sequence[str]) -> bool:

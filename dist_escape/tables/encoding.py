@@ -10,10 +10,14 @@ import pandas as pd
 
 from dist_escape.errors import InputError
 from dist_escape.storage.schema import Schema
+from dist_escape.tables.cells import folded, is_missing
+from dist_escape.tables.quantities import Notation
+from dist_escape.tables.spellings import places_among
 from dist_escape.tables.survey import Survey, days, entries, holds_plain_numbers, numbers, plain_numbers
 from dist_escape.tables.table import listed, shown
 
 _STORED = Schema("name kind levels separator date_format is_complete")
+_STORED_IF_SET = Schema("unit decimal in_any_spelling")
 _WORDS = {
     "category": "category of {} levels",
     "list": "list of {} levels",
@@ -37,6 +41,11 @@ class ColumnCode:
     separator: str | None = None  # between the entries of a list that is written as text
     date_format: str | None = None
     is_complete: bool = False  # every row of the fit had one of the levels, so a row without any is NaN
+    unit: str = ""  # of numbers that were written as text
+    decimal: str | None = None
+    in_any_spelling: bool = (
+        False  # models that were saved without it know their levels only as they were written
+    )
 
     @staticmethod
     def of(found: Survey, least_count: int, most_levels: int) -> "ColumnCode":
@@ -47,11 +56,16 @@ class ColumnCode:
                 "Write them like 2024-01-31."
             )
         if found.kind in ("number", "date"):
-            return ColumnCode(found.name, found.kind, date_format=next(iter(found.date_formats), None))
+            date_format, written = next(iter(found.date_formats), None), found.notation
+            return ColumnCode(
+                found.name, found.kind, date_format=date_format, unit=written.unit, decimal=written.decimal
+            )
+        found = found.in_one_spelling()
         common = sorted((-count, level) for level, count in found.counts.items() if count >= least_count)
-        levels = sorted(level for _, level in common[:most_levels])
+        # Which spelling happens to be the commonest must not decide the order.
+        levels = sorted((level for _, level in common[:most_levels]), key=folded if found.respelled else None)
         kind = "unused" if not levels else "list" if found.is_list else "category"
-        return ColumnCode(found.name, kind, levels, found.separator)
+        return ColumnCode(found.name, kind, levels, found.separator, in_any_spelling=bool(levels))
 
     @property
     def names(self) -> list[str]:
@@ -60,20 +74,28 @@ class ColumnCode:
 
     @property
     def description(self) -> str:
-        return _WORDS.get(self.kind, self.kind).format(len(self.levels))
+        return _WORDS.get(self.kind, self.kind).format(len(self.levels)) + f" in {self.unit}" * bool(
+            self.unit
+        )
 
     def encode(self, cells: pd.Series) -> np.ndarray:
         """A column for each of `names`. A level that was not seen before counts as a missing cell."""
         if self.kind == "number":
-            return numbers(cells, self.name)[:, None]
+            return numbers(cells, self.name, Notation(self.unit, self.decimal))[:, None]
         if self.kind == "date":
             return days(cells, self.name, self.date_format)[:, None]
         found, marks = entries(cells, self.separator), np.zeros((len(cells), len(self.levels)))
-        places = pd.Index(self.levels, dtype=object).get_indexer(found)
+        places = places_among(self.levels, found.to_numpy(), self.in_any_spelling)
         marks[found.index.to_numpy()[places >= 0], places[places >= 0]] = 1
         if self.is_complete or self.kind == "flag":
             marks[~marks.any(axis=1)] = np.nan
         return marks[:, 1:] if self.kind == "flag" else marks
+
+    def unknown_levels(self, cells: pd.Series) -> pd.Series:
+        """The entries that are neither missing nor among the levels, under their cells' positions."""
+        found = entries(cells, self.separator)
+        found = found[places_among(self.levels, found.to_numpy(), self.in_any_spelling) < 0]
+        return found[~found.map(is_missing).astype(bool)]
 
 
 @dataclass(frozen=True)
@@ -86,10 +108,15 @@ class Encoding:
 
     @staticmethod
     def read(stored: Sequence[dict[str, Any]]) -> "Encoding":
-        return Encoding([ColumnCode(**_STORED.read(code)) for code in stored])
+        return Encoding([ColumnCode(**_STORED.read(code), **_STORED_IF_SET.read(code)) for code in stored])
 
     def stored(self) -> list[dict[str, Any]]:
-        return [_STORED.write(code) | {"levels": list(code.levels)} for code in self.codes]
+        return [
+            _STORED.write(code)
+            | {"levels": list(code.levels)}
+            | {key: value for key, value in _STORED_IF_SET.write(code).items() if value}
+            for code in self.codes
+        ]
 
     @property
     def used(self) -> list[ColumnCode]:
@@ -98,6 +125,11 @@ class Encoding:
     @property
     def names(self) -> list[str]:
         return [name for code in self.codes for name in code.names]
+
+    def owners_of(self, variables: np.ndarray) -> list[ColumnCode]:
+        """The columns that the variables at these places among `names` come from."""
+        ends = np.cumsum([len(code.names) for code in self.codes])
+        return [self.codes[k] for k in np.unique(np.searchsorted(ends, variables, "right"))]
 
     def dense(self, frame: pd.DataFrame) -> np.ndarray:
         """A column for each of `names`. It may share its memory with the frame."""

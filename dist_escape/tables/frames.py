@@ -1,5 +1,6 @@
 """Tables of mixed columns as frames: numbers where a column holds only those, and otherwise text."""
 
+import sys
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -16,11 +17,14 @@ from dist_escape.tables.cells import (
     Where,
     decimal_mark,
     is_nearly_numbers,
+    is_number,
+    is_summary_label,
     is_text,
     plain,
     to_numbers,
     with_nulls,
 )
+from dist_escape.tables.quantities import are_quantities
 from dist_escape.tables.table import Part, Rows, Table, find_column, listed, shown
 from dist_escape.warning import warn
 
@@ -132,7 +136,12 @@ class _Typing:
             is_plain = pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type)
             return cells.to_numpy(zero_copy_only=False) if is_plain else cells.to_pandas()
 
-        return pd.DataFrame({k: column(k) for k in range(len(self.names))}).set_axis(list(self.names), axis=1)
+        frame = pd.DataFrame({k: column(k) for k in range(len(self.names))}).set_axis(
+            list(self.names), axis=1
+        )
+        # For the numbers that are still text, as they are if they have a unit.
+        frame.attrs = {"decimal": self.decimal} if self.decimal else {}
+        return frame
 
     def _typed(self, cells: pa.Array, where: Where) -> Any:
         try:
@@ -144,10 +153,20 @@ class _Typing:
         try:
             return to_numbers(numbers, self.decimal, where, self.remedy or "")
         except InputError:
-            if self.remedy and is_nearly_numbers(numbers.drop_null().unique().to_pylist()):
-                raise
+            if self.remedy:
+                self._refuse_slips(numbers, where)
         trimmed = pc.utf8_trim_whitespace(cells)
         return pc.if_else(pc.equal(pc.ascii_lower(trimmed), "none"), trimmed, text).to_pandas()
+
+    def _refuse_slips(self, cells: pa.Array, where: Where) -> None:
+        """Here, where their line is known. A row's label, such as "Total", is none, and nor is a unit."""
+        distinct = cells.drop_null().unique().to_pylist()
+        labels = set(filter(is_summary_label, distinct))
+        others = [text for text in distinct if text not in labels]
+        is_plain = all(map(is_number, others))
+        if is_nearly_numbers(others) and (is_plain or not are_quantities(others, allows_slips=False)):
+            is_label = pc.is_in(cells, pa.array(labels, cells.type))
+            to_numbers(pc.if_else(is_label, None, cells), self.decimal, where, self.remedy or "")
 
 
 def _joined(pieces: list[pa.Array]) -> pa.Array:
@@ -160,10 +179,20 @@ def _joined(pieces: list[pa.Array]) -> pa.Array:
     return pa.concat_arrays([cells.cast(common) for cells in pieces])
 
 
+def collected_together(sources: Sequence[Any]) -> list[Any]:
+    """With polars' lazy frames collected in one step, so that a join which they share orders its rows once."""
+    lazy = {k: each for k, each in enumerate(sources) if is_lazy_frame(each)}
+    collected = dict(zip(lazy, sys.modules["polars"].collect_all(lazy.values()), strict=True)) if lazy else {}
+    return [collected.get(k, each) for k, each in enumerate(sources)]
+
+
+def is_lazy_frame(source: object) -> bool:
+    return type(source).__module__.startswith("polars.") and type(source).__name__ == "LazyFrame"
+
+
 def as_pandas(source: Any) -> Any:
     """The frames and series of other libraries as pandas', and anything else as it is."""
-    library, kind = type(source).__module__.partition(".")[0], type(source).__name__
-    if (library, kind) == ("polars", "LazyFrame"):
+    if is_lazy_frame(source):
         return source.collect().to_pandas()
-    is_foreign = library in ("polars", "pyarrow") and hasattr(source, "to_pandas")
+    is_foreign = type(source).__module__.startswith(("polars.", "pyarrow.")) and hasattr(source, "to_pandas")
     return source.to_pandas() if is_foreign else source

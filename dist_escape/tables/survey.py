@@ -1,7 +1,7 @@
 """What each column of a frame holds. The surveys of a table's pieces add up to that of the table."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +11,8 @@ from pandas.api import types
 
 from dist_escape.errors import InputError
 from dist_escape.tables.cells import as_text, is_missing, is_nearly_numbers, is_number
+from dist_escape.tables.quantities import MOST_CODES, Notation, are_quantities, read_quantities, same_unit
+from dist_escape.tables.spellings import respellings
 from dist_escape.tables.table import shown
 from dist_escape.tables.times import EARLIEST, fitting_formats, to_times
 
@@ -34,11 +36,37 @@ class Survey:
     separator: str | None = None  # between the entries of a list that is written as text
     is_list: bool = False
     date_formats: tuple[str, ...] = ()  # all that fit
+    notation: Notation = field(default_factory=Notation)
+    as_levels: "Survey | None" = (
+        None  # of a few numbers with a unit, in case other pieces show them to be levels
+    )
+    respelled: Mapping[str, str] = field(default_factory=dict)  # the spellings that count as another
+
+    def in_one_spelling(self) -> "Survey":
+        if self.kind != "text" or not (usual := respellings(self.counts)):
+            return self
+        counts: Counter = Counter()
+        for text, count in self.counts.items():
+            counts[usual.get(text, text)] += count
+        return replace(self, counts=counts, respelled=usual)
 
     def __add__(self, other: "Survey") -> "Survey":
         sizes: dict = {"n_rows": self.n_rows + other.n_rows, "n_missing": self.n_missing + other.n_missing}
         if "empty" in (self.kind, other.kind):
             return replace(other if self.kind == "empty" else self, **sizes)
+        units = [each.notation.unit for each in (self, other) if each.notation.unit]
+        levels = [each if each.kind == "text" else each.as_levels for each in (self, other)]
+        as_levels = (
+            levels[0] + levels[1] if "number" in (self.kind, other.kind) and levels[0] and levels[1] else None
+        )
+        is_one_unit = len(units) < 2 or same_unit(*units)
+        if as_levels and (self.kind != other.kind or not is_one_unit):
+            return replace(as_levels, **sizes)
+        if not is_one_unit:
+            raise InputError(
+                f"The column {shown(self.name)} changes from {shown(units[0])} to {shown(units[1])} after row "
+                f"{self.n_rows:,}. Write its numbers in one unit."
+            )
         formats = tuple(each for each in self.date_formats if each in other.date_formats)
         if self.kind != other.kind or (self.kind == "date" and not formats):
             words = [text for text in (*self.counts, *other.counts) if not is_number(str(text))]
@@ -52,7 +80,16 @@ class Survey:
             "separator": self.separator or other.separator,
             "is_list": self.is_list or other.is_list,
         }
-        return replace(self, counts=counts, date_formats=formats, **lists, **sizes)
+        notation = Notation(next(iter(units), ""), self.notation.decimal or other.notation.decimal)
+        return replace(
+            self,
+            counts=counts,
+            date_formats=formats,
+            notation=notation,
+            as_levels=as_levels,
+            **lists,
+            **sizes,
+        )
 
 
 def survey(frame: pd.DataFrame, separators: str, counted: Collection[str] = ()) -> list[Survey]:
@@ -113,8 +150,12 @@ def _survey_of(name: str, cells: pd.Series, separators: str) -> Survey:
         "timedelta64",
         "timedelta",
     )
-    if is_typed or (is_written and is_nearly_numbers(known)):
-        return _measured(name, "number", numbers(cells, name))
+    is_quantity = is_written and are_quantities(known)
+    if is_typed or is_quantity or (is_written and is_nearly_numbers(known)):
+        values, notation = written_numbers(cells, name)
+        may_be_levels = notation.unit and len(known) <= MOST_CODES
+        as_levels = _of_text(name, len(cells), found, None) if may_be_levels else None
+        return replace(_measured(name, "number", values), notation=notation, as_levels=as_levels)
     is_iso = kind in ("date", "datetime", "datetime64") or (
         kind == "string" and pd.Series(known).str.fullmatch(_ISO_DATE).all()
     )
@@ -128,9 +169,13 @@ def _survey_of(name: str, cells: pd.Series, separators: str) -> Survey:
             if mark == "|" or pieces.nunique() < len(distinct):
                 found, separator = pieces, mark
                 break
+    return _of_text(name, len(cells), found, separator)
+
+
+def _of_text(name: str, n_rows: int, found: pd.Series, separator: str | None) -> Survey:
     counts = Counter(found.value_counts().head(_MOST_COUNTED).to_dict())
-    n_missing, is_list = len(cells) - found.index.nunique(), bool(separator or found.index.has_duplicates)
-    return Survey(name, "text", len(cells), n_missing, counts=counts, separator=separator, is_list=is_list)
+    n_missing, is_list = n_rows - found.index.nunique(), bool(separator or found.index.has_duplicates)
+    return Survey(name, "text", n_rows, n_missing, counts=counts, separator=separator, is_list=is_list)
 
 
 def _measured(name: str, kind: str, values: np.ndarray) -> Survey:
@@ -155,20 +200,39 @@ def entries(cells: pd.Series, separator: str | None) -> pd.Series:
     )
 
 
-def numbers(cells: pd.Series, name: str) -> np.ndarray:
-    """NaN where a cell is missing. A duration counts in days."""
+def numbers(cells: pd.Series, name: str, known: Notation | None = None) -> np.ndarray:
+    """NaN where a cell is missing. A duration counts in days. `known` is how the fit had them written."""
+    return written_numbers(cells, name, known)[0]
+
+
+def written_numbers(
+    cells: pd.Series, name: str, known: Notation | None = None
+) -> tuple[np.ndarray, Notation]:
     if cells.dtype.kind == "m":
         cells = cells / pd.Timedelta(days=1)
-    if not types.is_numeric_dtype(cells):
-        parsed = pd.to_numeric(cells := cells.astype(object), errors="coerce")
-        for cell in cells[parsed.isna() & cells.notna()].unique():
-            if not (is_missing(str(cell).strip()) or str(cell).strip() == "?"):
-                raise InputError(
-                    f"The column {shown(name)} holds numbers, but has {shown(cell)} in row "
-                    f"{(cells == cell).argmax()} (counting from 0). Correct it, or leave it empty."
-                )
-        cells = parsed
-    return cells.to_numpy(np.float64, na_value=np.nan)
+    if types.is_numeric_dtype(cells):
+        return cells.to_numpy(np.float64, na_value=np.nan), Notation()
+    decimal, objects = cells.attrs.get("decimal"), pd.Series(cells.to_numpy(object), dtype=object)
+    values = pd.to_numeric(objects, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
+    is_unread = np.isnan(values) & objects.notna().to_numpy()
+    unread = objects[is_unread].map(str)
+    gaps = [text for text in unread.unique() if is_missing(text.strip()) or text.strip() == "?"]
+    is_unread[is_unread] = ~unread.isin(gaps)
+    if not is_unread.any() and "," not in (decimal, known and known.decimal):
+        return values, Notation()
+    # What was read is read again, since 1.234 may be above a thousand.
+    rows = np.flatnonzero(is_unread | (np.isfinite(values) & objects.map(type).eq(str).to_numpy()))
+    codes, texts = pd.factorize(objects.iloc[rows].map(str))
+
+    def refusal(place: int, remedy: str) -> str:
+        return (
+            f"The column {shown(name)} holds numbers, but has {shown(texts[place])} in row "
+            f"{rows[(codes == place).argmax()]} (counting from 0). {remedy}"
+        )
+
+    distinct, notation = read_quantities(texts.tolist(), known, decimal, refusal)
+    values[rows] = distinct[codes]
+    return values, notation
 
 
 def days(cells: pd.Series, name: str, date_format: str | None) -> np.ndarray:

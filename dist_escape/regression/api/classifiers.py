@@ -4,12 +4,16 @@ from typing import Any
 
 import dask.array
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
 
 from dist_escape.checks import Seed
 from dist_escape.regression.api.estimator import AtOnePoint, MCPModel
+from dist_escape.regression.api.prediction import row_by_row
+from dist_escape.regression.api.scores import scores
 from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.regression.data.penalty_factors import PenaltyFactors
@@ -21,13 +25,14 @@ class ClassificationModel(ClassifierMixin, MCPModel):
     _IS_CLASSIFIER, family = True, "binomial"
 
     def decision_function(self, X: TableLike, offset: VectorLike = None) -> Any:
-        """The log odds of `classes_[1]`, one a row. For Dask and zarr input, all predictions are Dask arrays.
+        """The log odds of `classes_[1]`, one a row. For Dask and zarr input, all predictions are lazy.
 
         Parameters
         ----------
         They are those of `MCPRegressor.predict`.
         """
-        return self._linear(self._rows(X), offset)
+        check_is_fitted(self)
+        return row_by_row(self._linear, X, offset, float)
 
     def predict_proba(self, X: TableLike, offset: VectorLike = None) -> Any:
         """(n, 2): the probability of each of `classes_`.
@@ -36,7 +41,7 @@ class ClassificationModel(ClassifierMixin, MCPModel):
         ----------
         They are those of `MCPRegressor.predict`.
         """
-        return expit(self.decision_function(X, offset)[:, None] * np.array([-1.0, 1.0]))
+        return expit(row_by_row(self._linear, X, offset)[:, None] * np.array([-1.0, 1.0]))
 
     def predict(self, X: TableLike, offset: VectorLike = None) -> Any:
         """The more likely class of each row.
@@ -45,7 +50,11 @@ class ClassificationModel(ClassifierMixin, MCPModel):
         ----------
         They are those of `MCPRegressor.predict`.
         """
-        places = (self.decision_function(X, offset) > 0).astype(int)
+        check_is_fitted(self)
+        return row_by_row(self._classify, X, offset, pd.Series(self.classes_).dtype)
+
+    def _classify(self, X: TableLike, offset: VectorLike) -> Any:
+        places = (self._linear(X, offset) > 0).astype(int)
         if isinstance(places, dask.array.Array):
             return places.map_blocks(self.classes_.take, meta=self.classes_[:0])
         return self.classes_[places]
@@ -57,7 +66,7 @@ class ClassificationModel(ClassifierMixin, MCPModel):
         ----------
         They are those of `MCPRegressor.evaluate`.
         """
-        return self.evaluate(X, y, sample_weight)["accuracy"]
+        return scores("binomial", *self._outcomes(X, y, sample_weight))["accuracy"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

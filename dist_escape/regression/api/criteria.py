@@ -28,7 +28,7 @@ def cross_validation_curves(errors: np.ndarray, weights: np.ndarray) -> tuple[np
 def information_criterion(
     unexplained: np.ndarray,
     k: np.ndarray,
-    shape: tuple[int, int],
+    shape: tuple[float, int],
     null_deviance: float | None,
     extended: bool,
 ) -> np.ndarray:

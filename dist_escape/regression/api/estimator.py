@@ -1,6 +1,7 @@
 """What all MC+ estimators share: a linear model that is one point of a surface."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
+from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,22 +10,24 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dist_escape.errors import InputError
+from dist_escape.regression.api import scores
 from dist_escape.regression.api.options import Options, warn_of_separation
 from dist_escape.regression.api.prediction import NewRows
 from dist_escape.regression.api.result import MCPSurface
-from dist_escape.regression.api.scores import scores
 from dist_escape.regression.api.stored import read_surface, save_surface
 from dist_escape.regression.data import outcomes
 from dist_escape.regression.data.batches import RegressionData, RowRules
 from dist_escape.regression.data.checks import require_some_weight
 from dist_escape.regression.data.inputs import TableLike, VectorLike
-from dist_escape.regression.engine.fit import SurfaceFitter
+from dist_escape.regression.engine.fit import Facts, SurfaceFitter
 from dist_escape.regression.engine.grid import grid_down_to
 from dist_escape.regression.engine.newton.in_memory import LikelihoodData
+from dist_escape.regression.losses.base import Vectors
 from dist_escape.storage.archive import Archive
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.parameters import as_json, from_json, without_secrets
 from dist_escape.storage.redaction import RedactingEstimator
+from dist_escape.warning import warn
 
 
 class _SparsePenalty(str):
@@ -42,6 +45,10 @@ class MCPModel(RedactingEstimator):
     _SAVED_ARRAYS: ClassVar[tuple[str, ...]] = ("baseline_hazard",)
     family: str
     escape: str | None
+    fit_intercept: bool
+    coef_: np.ndarray
+    lam_: float
+    gamma_: float
 
     @property
     def penalty(self) -> str:
@@ -64,7 +71,12 @@ class MCPModel(RedactingEstimator):
         return pd.Series(self.coef_[active], names, name="coefficient")
 
     def describe(self) -> dict[str, Any]:
-        """The size of the data, what became of its columns, and the model's point with its fit."""
+        """The size of the data, how it was read, and the model's point with its fit.
+
+        Where they apply, "rows_skipped", "summary_rows", "left_out", "encoded", "imputed" and "respelled" tell what
+        became of rows and columns, and "doubts" what may be wrong. "modelled_class" is the class whose log odds the
+        coefficients add to, and "modelled_event" the event whose hazard they raise.
+        """
         check_is_fitted(self)
         surface, point = self.surface_, self.index_
         facts: dict[str, Any] = {
@@ -74,6 +86,7 @@ class MCPModel(RedactingEstimator):
         }
         facts |= {"family": surface.family, "penalty": surface.penalty}
         facts |= {"classes": surface._record.labels["y"].tolist()} if self._IS_CLASSIFIER else {}
+        facts |= surface._record.modelled(surface.family)
         facts |= {
             "lam": self.lam_,
             "gamma": self.gamma_,
@@ -112,21 +125,38 @@ class MCPModel(RedactingEstimator):
         -------
         Least squares gives "rmse", "mae" and "r2". "poisson" gives the first two, the mean "deviance" and "d2", the
         share of the deviance that is explained. "binomial" gives those two, "auc" and "accuracy", and "cox" gives
-        "concordance". "n" counts the rows that have an outcome.
+        "concordance". "n" counts the rows that have an outcome. "r2" and "d2" compare the model with a constant, to
+        which any offset is added too. A warning tells if that constant does clearly better, and why it may.
         """
-        rows, family = self._rows(X), self.surface_.family
-        eta = np.asarray(self._linear(rows, offset))
-        given = (
-            dict.fromkeys(("y", "time")[: 1 + (family == "cox")])
-            if y is None
-            else outcomes.by_role(family, y)
-        )
-        given |= {"strata": strata} if strata is not None or "strata" in rows.record.labels else {}
-        given |= {} if sample_weight is None else {"sample_weight": sample_weight}
-        vectors = {role: rows.vector(role, values, len(eta)) for role, values in given.items()}
+        eta, vectors = self._outcomes(X, y, sample_weight, offset, strata)
+        family = self.surface_.family
+        found = scores.scores(family, eta, vectors)
+        if doubt := scores.doubt_about_scores(family, found, eta, vectors):
+            warn(doubt)
+        return found
+
+    def _outcomes(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        weights: VectorLike,
+        offset: VectorLike = None,
+        strata: VectorLike = None,
+    ) -> tuple[np.ndarray, Vectors]:
+        """The linear predictor without the offset, and the checked values of each role."""
+        check_is_fitted(self)
+        family = self.surface_.family
+        if y is None:
+            given = dict.fromkeys(("y", "time")[: 1 + (family == "cox")]) | {"offset": offset}
+            given |= {} if weights is None else {"sample_weight": weights}
+        else:
+            X, given = outcomes.by_role(family, X, y, sample_weight=weights, offset=offset)
+        given |= {"strata": strata} if strata is not None or "strata" in self.surface_._record.labels else {}
+        rows = self._rows(X, **given)
+        eta, vectors = rows.in_memory(self.coef_, self.intercept_, skips_summaries=True)
         vectors = RowRules(family, None, True).usable_vectors(vectors, 0)[0]
         require_some_weight(np.count_nonzero(vectors["sample_weight"]))
-        return scores(family, eta, vectors)
+        return eta, vectors
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
@@ -163,20 +193,24 @@ class MCPModel(RedactingEstimator):
         """What `describe` says of how the point was chosen."""
         return {}
 
+    def _held_out_deviance(self) -> float | None:
+        return None
+
     def _options(self) -> Options:
         given: dict[str, Any] = {"family": self.family} | self.get_params(deep=False)
         return Options(**{field.name: given[field.name] for field in fields(Options)})
 
-    def _rows(self, X: TableLike) -> NewRows:
+    def _rows(self, X: TableLike, **given: object) -> NewRows:
         check_is_fitted(self)
-        rows = NewRows.of(X, self.surface_._record, self.surface_.column_names)
+        rows = NewRows.of(X, self.surface_._record, self.surface_.column_names, **given)
         # A category is one column of a frame, and several of an array.
         if not hasattr(rows.source, "columns") and self.n_features_in_ == len(self.coef_):
             self._match_columns(X, reset=False)
         return rows
 
-    def _linear(self, rows: NewRows, offset: VectorLike) -> Any:
-        return rows.linear(sparse.csr_array(self.coef_[None]), np.asarray(self.intercept_), offset)
+    def _linear(self, X: TableLike, offset: VectorLike) -> Any:
+        rows = self._rows(X, offset=offset)
+        return rows.linear(sparse.csr_array(self.coef_[None]), np.asarray(self.intercept_))
 
     def _match_columns(self, X: Any, reset: bool) -> None:
         """Record, or check against the record, the number and names of the columns."""
@@ -206,7 +240,36 @@ class MCPModel(RedactingEstimator):
             self.baseline_hazard_ = np.column_stack(fitter.ask(LikelihoodData.baseline, self.coef_))
         if surface.separated[point]:
             warn_of_separation(f"lam={self.lam_:.4g}, gamma={self.gamma_:.7g}")
+        if surface.family != "cox" and (doubt := self._doubt_about_fit(table, fitter.facts)):
+            warn(doubt)
+            record = replace(surface._record, doubts=[*surface._record.doubts, doubt])
+            self.surface_ = replace(surface, _record=record)
         return self
+
+    def _doubt_about_fit(self, table: RegressionData, facts: Facts) -> str | None:
+        """If a constant would do better."""
+        family, counts, constant = self.surface_.family, facts.counts, facts.null_deviance
+        if not self.fit_intercept:
+            if table.record.has_offset and family != "gaussian":
+                return None
+            constant = scores.constant_deviance(family, constant, counts.outcome / counts.weight)
+        held_out = self._held_out_deviance()
+        deviance = (
+            self.surface_.unexplained[self.index_] * facts.null_deviance if held_out is None else held_out
+        )
+        # Less than this is what rounding leaves of a constant y.
+        if constant <= 1e-12 * facts.null_deviance or not scores.is_clearly_worse(
+            deviance / constant, counts.used
+        ):
+            return None
+        has_own_folds = bool(table.fold_labels) or not isinstance(getattr(self, "cv", 0), Integral)
+        return scores.doubt_about_fit(
+            deviance / constant,
+            held_out is not None,
+            self.fit_intercept,
+            int(np.count_nonzero(self.coef_)),
+            has_own_folds,
+        )
 
     def _adopt(self, surface: MCPSurface, g: int, k: int) -> Self:
         self.surface_, self.index_ = surface, (int(g), int(k))

@@ -24,10 +24,7 @@ from dist_escape.regression.engine.solutions import SOURCE_NAMES
 from dist_escape.regression.engine.solver import SolverSettings
 from dist_escape.regression.losses import FAMILIES
 from dist_escape.storage.location import Location, PathLike
-from dist_escape.tables.table import shown
 from dist_escape.warning import warn
-
-_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -50,11 +47,8 @@ class Options:
     ) -> RegressionData:
         family, kept = check_choice("family", self.family, FAMILIES), by_name(self.penalty_factors) or ()
         table = Intake(family, is_classifier, kept, self.storage_options).data(X, y, **others)
-        if left_out := table.record.left_out:
-            reasons = "; ".join(
-                f"{shown(name)} ({reason})" for name, reason in list(left_out.items())[:_MOST_NAMED]
-            )
-            warn(f"Left out of the fit: {reasons}{' and more' * (len(left_out) > _MOST_NAMED)}.")
+        for message in table.record.warnings():
+            warn(message)
         return table
 
     def fitter(

@@ -1,9 +1,10 @@
 """New rows, in any form that a fit accepts, read as the fit read its own."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import dask.array
 import numpy as np
 import pandas as pd
@@ -11,15 +12,25 @@ from scipy import sparse
 
 from dist_escape.errors import InputError
 from dist_escape.regression.data import outcomes
-from dist_escape.regression.data.arrays import as_matrix, as_vector, is_dask_frame
+from dist_escape.regression.data.arrays import as_matrix, as_vector, computed_together, squeezed, without_rows
 from dist_escape.regression.data.checks import Matrix, require_finite
-from dist_escape.regression.data.inputs import TableLike, VectorLike
+from dist_escape.regression.data.inputs import TableLike
+from dist_escape.regression.data.predictors import MOST_LEVELS
 from dist_escape.regression.data.record import InputRecord
+from dist_escape.regression.data.surveying import summary_rows_of
 from dist_escape.regression.data.tables import DataFrameTable, FileTable, as_table
 from dist_escape.regression.data.zarr_table import ZarrTable
 from dist_escape.regression.losses import FAMILIES
+from dist_escape.regression.losses.base import Vectors
 from dist_escape.tables.encoding import ColumnCode, Encoding
-from dist_escape.tables.table import shown
+from dist_escape.tables.pairing import PERSIST, are_of_one_frame, beside_partition, paired
+from dist_escape.tables.row_order import RowOrder, is_dask_frame
+from dist_escape.tables.spellings import places_among
+from dist_escape.tables.summary_rows import ledger_of
+from dist_escape.tables.table import listed, shown
+from dist_escape.warning import warn
+
+_FEW_NEW = 0.05  # of the rows
 
 
 def response(family: str, eta: Any) -> Any:
@@ -28,54 +39,137 @@ def response(family: str, eta: Any) -> Any:
     return eta.map_blocks(loss.response) if isinstance(eta, dask.array.Array) else loss.response(eta)
 
 
+def row_by_row(predict: Callable[[Any, Any], Any], X: Any, offset: Any, dtype: Any = None) -> Any:
+    """`predict(X, offset)`, in a form that can be set beside X.
+
+    An array goes by position, which means nothing if Dask may order X's rows differently each time. Such a frame gets a
+    series of its own partitions, if each row has one value of a known `dtype`.
+    """
+    if not (is_dask_frame(X) and RowOrder.of(X).may_vary):
+        return predict(X, offset)
+    if dtype is not None and (offset is None or isinstance(offset, str) or are_of_one_frame(X, offset)):
+        meta = pd.Series([], X._meta.index, dtype)
+        return X.map_partitions(_of_partition, offset, predict, dtype, meta=meta, align_dataframes=False)
+    warn(
+        "X is a sorted, shuffled or joined Dask frame, whose rows may come in another order each time, so these "
+        f"predictions cannot be set beside it. To do that, {PERSIST}."
+    )
+    return predict(X, offset)
+
+
+def _of_partition(
+    rows: pd.DataFrame, offset: Any, predict: Callable[[Any, Any], Any], dtype: Any
+) -> pd.Series:
+    offset = beside_partition("offset", rows, offset) if isinstance(offset, pd.Series) else offset
+    return pd.Series(predict(rows, offset) if len(rows) else [], rows.index, dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class NewRows:
     source: Any  # a `DataFrameTable`, a `FileTable`, a `ZarrTable` or a matrix
     record: InputRecord
     names: Sequence[str] | None  # of the variables
+    given: Mapping[str, Any]  # by role: values, a column's name, or None for the column of the fit
 
     @staticmethod
-    def of(X: TableLike, record: InputRecord, names: Sequence[str] | None) -> "NewRows":
+    def of(X: TableLike, record: InputRecord, names: Sequence[str] | None, **given: Any) -> "NewRows":
+        """An offset is among the `given` roles if the model needs one."""
         if names and not record.encoding:
             record = replace(record, encoding=Encoding([ColumnCode(name, "number") for name in names]))
-        return NewRows(as_table(X) or X, record, names)
+        if given.get("offset") is None:
+            given = {role: x for role, x in given.items() if role != "offset"}
+            given |= {"offset": None} if record.has_offset else {}
+        X, given = paired(X, given)
+        return NewRows(as_table(X) or X, record, names, given)
 
-    def linear(
-        self, coefficients: sparse.csr_array, intercepts: np.ndarray, offset: VectorLike = None
-    ) -> Any:
+    def linear(self, coefficients: sparse.csr_array, intercepts: np.ndarray) -> Any:
         """Of shape (n, *intercepts.shape), with one row of `coefficients` for each intercept."""
+        etas = self._without_offset(coefficients, intercepts)
+        if "offset" not in self.given:
+            return etas
+        offset = self._numbers("offset", self._values("offset"), len(etas), dask.is_dask_collection(etas))
+        return etas + offset.reshape(-1, *(1,) * intercepts.ndim)
+
+    def in_memory(
+        self, coefficients: np.ndarray, intercept: float, skips_summaries: bool = False
+    ) -> tuple[np.ndarray, Vectors]:
+        """The linear predictor of one model without the offset, and all that was given, from one pass."""
+        eta = self._without_offset(sparse.csr_array(coefficients[None]), np.asarray(intercept))
+        values = computed_together({"eta": eta} | {role: self._values(role) for role in self.given})
+        eta = values.pop("eta")
+        rows, n_rows = self._summary_rows() if skips_summaries else np.empty(0, int), len(eta)
+        eta = np.delete(eta, rows)
+        return eta, {
+            role: self._numbers(role, without_rows(role, x, rows, n_rows), len(eta), False)
+            for role, x in values.items()
+        }
+
+    def _summary_rows(self) -> np.ndarray:
+        if isinstance(self.source, FileTable):
+            # All columns, leniently, since those that the model does not use may hold anything.
+            found = ledger_of(
+                self.source.frames(set(self.source.columns), (), is_strict=False)
+            ).summary_rows()
+        elif isinstance(self.source, DataFrameTable):
+            found = summary_rows_of(self.source.read())
+        else:
+            return np.empty(0, int)
+        for message in InputRecord(summary_rows=found.descriptions, doubts=found.doubts).warnings():
+            warn(message)
+        return found.positions
+
+    def _without_offset(self, coefficients: sparse.csr_array, intercepts: np.ndarray) -> Any:
         used = np.unique(coefficients.indices)
         model = _Model(coefficients.shape[1], used, coefficients[:, used].toarray().T, intercepts, self.names)
         if isinstance(self.source, FileTable):
-            etas = np.concatenate([model.predict(self._matrix(frame)) for frame in self.frames()])
-        elif isinstance(matrix := self._matrix(getattr(self.source, "frame", self.source)), dask.array.Array):
-            model.require_width(matrix)
-            etas = matrix.map_blocks(
-                model.predict,
-                drop_axis=1,
-                new_axis=range(1, 1 + intercepts.ndim),
-                chunks=(matrix.chunks[0], *((size,) for size in intercepts.shape)),
-                meta=np.empty((0,) * (1 + intercepts.ndim)),
-            )
-        else:
-            etas = model.predict(matrix)
-        if offset is None and not self.record.has_offset:
-            return etas
-        return etas + self.vector("offset", offset, len(etas)).reshape(-1, *(1,) * intercepts.ndim)
+            return np.concatenate([model.predict(self._matrix(frame, used)) for frame in self.frames()])
+        matrix = self._matrix(getattr(self.source, "frame", self.source), used)
+        if not isinstance(matrix, dask.array.Array):
+            return model.predict(matrix)
+        model.require_width(matrix)
+        return matrix.map_blocks(
+            model.predict,
+            drop_axis=1,
+            new_axis=range(1, 1 + intercepts.ndim),
+            chunks=(matrix.chunks[0], *((size,) for size in intercepts.shape)),
+            meta=np.empty((0,) * (1 + intercepts.ndim)),
+        )
 
-    def vector(self, role: str, given: Any, n_rows: int) -> np.ndarray:
-        """From the values, from a column's name, or else from the column that had this role in the fit."""
-        if given is None or isinstance(given, str):
-            name = self.record.roles.get(role) if given is None else given
-            if name not in getattr(self.source, "columns", ()):
-                lack = f"X has no column {shown(name)}" if name else "it has no name to look for in X"
-                raise InputError(
-                    f"The model needs {role} for these rows, and {lack}. Give its values or its column."
-                )
-            given = self._column(str(name))
-        if role in self.record.labels:
-            given = outcomes.coded(outcomes.at_hand(role, given), self.record.labels[role], role)
-        return as_vector(role, given, n_rows, may_be_lazy=False)
+    def _values(self, role: str) -> Any:
+        if not ((given := self.given[role]) is None or isinstance(given, str)):
+            return squeezed(given)
+        name = self.record.roles.get(role) if given is None else given
+        if name not in getattr(self.source, "columns", ()):
+            lack = f"X has no column {shown(name)}" if name else "it has no name to look for in X"
+            raise InputError(
+                f"The model needs {role} for these rows, and {lack}. Give its values or its column."
+            )
+        return self._column(str(name))
+
+    def _numbers(self, role: str, values: Any, n_rows: int, may_be_lazy: bool) -> Any:
+        labels = (
+            self._event_labels(values)
+            if role == "y" and "time" in self.given
+            else self.record.labels.get(role)
+        )
+        if labels is not None:
+            values = outcomes.coded(outcomes.at_hand(role, values), labels, role)
+        return as_vector(role, values, n_rows, may_be_lazy)
+
+    def _event_labels(self, values: Any) -> np.ndarray | None:
+        """The fit's, for its own column or its own words. Another column may be coded the other way round."""
+        labels, fitted = self.record.labels.get("y"), self.record.roles.get("y")
+        named = self.given["y"] if isinstance(self.given["y"], str) else None
+        if outcomes.column_name(values) == fitted:
+            return labels
+        found = np.array(sorted(outcomes.label_counts(outcomes.at_hand("y", values)), key=str))
+        has_words = labels is not None and labels.dtype.kind in "OU" and found.dtype.kind in "OU"
+        if has_words and not (outcomes.marks_censoring(fitted) or outcomes.marks_censoring(named)):
+            return labels
+        labels = outcomes.event_labels(found, named)
+        if doubt := outcomes.doubt_about_event(named or values, labels):
+            warn(doubt)
+        return labels
 
     def frames(self, roles: Collection[str] = ()) -> Iterator[pd.DataFrame]:
         """Of a file: the fit's columns in their order, and those of its `roles`."""
@@ -96,7 +190,7 @@ class NewRows:
             return self.source[name]
         return self.source.frame[self.source.frame.columns[self.source.columns.index(name)]]
 
-    def _matrix(self, X: Any) -> Any:
+    def _matrix(self, X: Any, used: np.ndarray) -> Any:
         encoding = self.record.encoding
         if isinstance(X, ZarrTable):
             return as_matrix((X[list(map(X.name_of, self.names))] if self.names else X).to_dask_array())
@@ -112,13 +206,32 @@ class NewRows:
                 "The columns of X are those of the fit, but in another order. Put them in the fit's order."
             )
         if not is_dask_frame(X):
-            return self.record.matrix(X)
-        meta = _as_frame(X._meta, self.record)
-        return as_matrix(X.map_partitions(_as_frame, self.record, meta=meta))
+            return _variables(X, self.record, used)
+        meta = _as_frame(X._meta, self.record, used)
+        return as_matrix(X.map_partitions(_as_frame, self.record, used, meta=meta))
 
 
-def _as_frame(partition: pd.DataFrame, record: InputRecord) -> pd.DataFrame:
-    return pd.DataFrame(record.matrix(partition), partition.index)
+def _as_frame(partition: pd.DataFrame, record: InputRecord, used: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(_variables(partition, record, used), partition.index)
+
+
+def _variables(frame: pd.DataFrame, record: InputRecord, used: np.ndarray) -> np.ndarray:
+    """With a warning where a column behind the `used` variables has new levels, unless these are just rare ones."""
+    assert record.encoding is not None
+    matrix, names = record.matrix(frame), list(map(str, frame.columns.tolist()))
+    for code in record.encoding.owners_of(used):
+        # Of a column with more levels than the fit keeps, new ones are to be expected.
+        if not 0 < len(code.levels) < MOST_LEVELS:
+            continue
+        unknown = code.unknown_levels(frame.iloc[:, names.index(code.name)])
+        is_respelled = (places_among(code.levels, unknown.to_numpy()) >= 0).any()
+        if is_respelled or len(unknown) > _FEW_NEW * len(frame) * (code.kind != "flag"):
+            warn(
+                f"The column {shown(code.name)} has {listed(unknown.unique().tolist(), 3)} in "
+                f"{unknown.index.nunique():,} of {len(frame):,} rows, where the fit knows {listed(code.levels, 5)}. "
+                "A new level counts as a missing cell. If it is an old one, write it as the fit had it."
+            )
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)

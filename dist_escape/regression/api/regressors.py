@@ -1,17 +1,21 @@
 """`MCPRegressor` and `MCPRegressorCV`: numbers, counts and survival times."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from dist_escape.checks import Seed
 from dist_escape.errors import InputError
 from dist_escape.regression.api.estimator import AtOnePoint, MCPModel
-from dist_escape.regression.api.prediction import response
+from dist_escape.regression.api.prediction import response, row_by_row
+from dist_escape.regression.api.scores import scores
 from dist_escape.regression.api.selection import AtTheBestPoint
 from dist_escape.regression.data.arrays import as_floats
 from dist_escape.regression.data.inputs import TableLike, VectorLike
@@ -27,11 +31,14 @@ class RegressionModel(RegressorMixin, MCPModel):
         Parameters
         ----------
         X : rows like those of the fit. A table's columns are found by name. For Dask and zarr input the result is a
-            Dask array.
+            Dask array, or a Dask series if X is a frame whose rows a shuffle leaves in no fixed order.
         offset : (n,). A model that was fitted with an offset needs one, unless X has its column.
         """
-        rows = self._rows(X)
-        return response(self.surface_.family, self._linear(rows, offset))
+        check_is_fitted(self)
+        return row_by_row(self._predict, X, offset, float)
+
+    def _predict(self, X: TableLike, offset: VectorLike) -> Any:
+        return response(self.surface_.family, self._linear(X, offset))
 
     def score(self, X: TableLike, y: VectorLike, sample_weight: VectorLike = None) -> float:
         """R^2, the share of the deviance that is explained, or for "cox" the concordance. See also `evaluate`.
@@ -40,10 +47,13 @@ class RegressionModel(RegressorMixin, MCPModel):
         ----------
         They are those of `MCPRegressor.evaluate`.
         """
-        if self.family == "gaussian" and not isinstance(y, str):
-            return float(super().score(X, y, sample_weight))
-        scores = self.evaluate(X, y, sample_weight)
-        return next(scores[name] for name in ("r2", "d2", "concordance") if name in scores)
+        eta, vectors = self._outcomes(X, y, sample_weight)
+        if (family := self.surface_.family) == "gaussian":
+            # scikit-learn's, for what it makes of a constant y.
+            y = vectors["y"] - vectors.get("offset", 0.0)
+            return float(r2_score(y, eta, sample_weight=vectors["sample_weight"]))
+        found = scores(family, eta, vectors)
+        return found["d2" if "d2" in found else "concordance"]
 
     @available_if(lambda model: model.family == "cox")
     def predict_survival(
@@ -63,17 +73,20 @@ class RegressionModel(RegressorMixin, MCPModel):
 
         The others are those of `MCPRegressor.predict`.
         """
-        rows = self._rows(X)
-        eta, (their_strata, steps, log_hazards) = (
-            np.asarray(self._linear(rows, offset)),
-            self.baseline_hazard_.T,
-        )
-        times = np.unique(steps) if times is None else as_floats("times", np.atleast_1d(times), ndim=1)
-        if strata is not None and "strata" not in rows.record.labels:
+        check_is_fitted(self)
+        return row_by_row(partial(self._survival, times, strata), X, offset)
+
+    def _survival(
+        self, times: ArrayLike | None, strata: VectorLike, X: TableLike, offset: VectorLike
+    ) -> pd.DataFrame:
+        is_stratified = "strata" in self.surface_._record.labels
+        if strata is not None and not is_stratified:
             raise InputError("The model was fitted without strata. Leave them out.")
-        groups = (
-            rows.vector("strata", strata, len(eta)) if "strata" in rows.record.labels else np.zeros(len(eta))
-        )
+        rows = self._rows(X, offset=offset, **{"strata": strata} if is_stratified else {})
+        eta, vectors = rows.in_memory(self.coef_, self.intercept_)
+        eta, groups = eta + vectors.get("offset", 0.0), vectors.get("strata", np.zeros(len(eta)))
+        their_strata, steps, log_hazards = self.baseline_hazard_.T
+        times = np.unique(steps) if times is None else as_floats("times", np.atleast_1d(times), ndim=1)
         logs = np.full((len(eta), len(times)), np.nan)
         for group in np.unique(groups):
             own = their_strata == group

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dist_escape.regression.api.prediction import NewRows, response
+from dist_escape.regression.api.prediction import NewRows, response, row_by_row
 from dist_escape.regression.api.stored import SURFACE_KIND, StoredSurface, save_surface
 from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.storage.location import Location, PathLike
@@ -69,14 +69,18 @@ class MCPSurface(StoredSurface):
     def predict(self, X: TableLike, offset: VectorLike = None) -> Any:
         """Predictions at every point, of shape (n, n_gamma, n_lambda). Lazy for Dask and zarr input.
 
-        They are the mean of y, which is a probability for "binomial", or for "cox" the log of the relative hazard.
+        They are the mean of y, which for "binomial" is the probability of the second label in sorted order. For "cox"
+        they are the log of the relative hazard.
 
         Parameters
         ----------
         They are those of `MCPRegressor.predict`.
         """
-        rows = NewRows.of(X, self._record, self.column_names)
-        return response(self.family, rows.linear(self.coef.sparse, self.intercept, offset))
+        return row_by_row(self._predict, X, offset)
+
+    def _predict(self, X: TableLike, offset: VectorLike) -> Any:
+        rows = NewRows.of(X, self._record, self.column_names, offset=offset)
+        return response(self.family, rows.linear(self.coef.sparse, self.intercept))
 
     def to_frame(self) -> pd.DataFrame:
         """One row per point, without the coefficients."""
@@ -103,6 +107,8 @@ class MCPSurface(StoredSurface):
         n_gamma, n_lambda, d = self.coef.shape
         gain = f", mean gain {self.gain.mean():.2%}" if self.escape and self.surfaces else ""
         family = f"family={self.family!r}, " * (self.family != "gaussian")
+        if self.family == "binomial" and "y" in self._record.labels:
+            family += f"modelled class {self._record.modelled(self.family)['modelled_class']!r}, "
         return (
             f"MCPSurface({n_gamma} gammas x {n_lambda} lambdas, {self.n_samples:,} rows x {d:,} features, "
             f"{family}escape={self.escape!r}{gain})"

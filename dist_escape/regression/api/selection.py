@@ -1,9 +1,11 @@
 """Choosing lambda, gamma and the ridge, by cross-validation or by an information criterion."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
+import dask.array
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,6 +20,8 @@ from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.regression.engine.fit import SurfaceFitter
 from dist_escape.regression.engine.grid import surface_grid
 from dist_escape.regression.losses import FAMILIES
+from dist_escape.tables.pairing import in_sequence
+from dist_escape.tables.row_order import is_dask_frame
 
 _BY_FOLDS, _BY_FORMULA = ("best", "1se"), ("bic", "ebic")
 _MOST_RIDGES = 100
@@ -43,7 +47,7 @@ class AtTheBestPoint(MCPModel):
         X: TableLike,
         y: VectorLike,
         sample_weight: VectorLike = None,
-        groups: ArrayLike | None = None,
+        groups: VectorLike = None,
         *,
         offset: VectorLike = None,
         strata: VectorLike = None,
@@ -52,7 +56,7 @@ class AtTheBestPoint(MCPModel):
 
         Parameters
         ----------
-        groups : n labels. Rows with the same label stay in one fold.
+        groups : n labels, or the name of a column. Rows with the same label stay in one fold.
 
         The others are those of `mcp_surface`.
         """
@@ -62,11 +66,19 @@ class AtTheBestPoint(MCPModel):
         )
         grid = surface_grid(self.lambdas, self.gammas, self.n_lambdas, self.lambda_min_ratio, options.penalty)
         ridges, by_ranking = self._ridges(by_folds), self._is_by_ranking()
+        cv = in_sequence("cv", self.cv) if by_folds else None
         table = options.data(
-            X, y, self._IS_CLASSIFIER, sample_weight=sample_weight, offset=offset, strata=strata
+            X,
+            y,
+            self._IS_CLASSIFIER,
+            sample_weight=sample_weight,
+            offset=offset,
+            strata=strata,
+            groups=groups if by_folds or isinstance(groups, str) else None,
+            cv=cv if _labels_each_row(cv) else None,
         )
         fitter = options.fitter(
-            table, grid, ridges, self._folds(table, groups) if by_folds else NO_FOLDS, by_ranking
+            table, grid, ridges, self._folds(table, cv) if by_folds else NO_FOLDS, by_ranking
         )
         if fitter.must_fit_everything:
             fitter.fit_everything()
@@ -118,10 +130,9 @@ class AtTheBestPoint(MCPModel):
         if fitter.n_folds:
             _, scores, errors = self._curves(fitter)
         else:
-            shape, null = (
-                (facts.counts.used, len(facts.means)),
-                facts.null_deviance if FAMILIES[self.family] else None,
-            )
+            is_likelihood = FAMILIES[self.family] is not None
+            shape = facts.counts.observations if is_likelihood else facts.counts.used, len(facts.means)
+            null = facts.null_deviance if is_likelihood else None
             scores = criteria.information_criterion(unexplained, sizes, shape, null, self.criterion == "ebic")
             errors = np.zeros(scores.shape)
         return Standing(np.where(separated & ~separated.all(), np.inf, scores), errors, sizes, unexplained)
@@ -151,8 +162,10 @@ class AtTheBestPoint(MCPModel):
             )
         return ridges.tolist()
 
-    def _folds(self, table: RegressionData, groups: ArrayLike | None) -> Folds:
-        n, cv = table.shape[0], self.cv
+    def _folds(self, table: RegressionData, cv: Any) -> Folds:
+        n, groups = table.shape[0], table.fold_labels.get("groups")
+        if "cv" in table.fold_labels:
+            return GivenFolds.of_labels(table.fold_labels["cv"], n)
         if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
             count = check_integer("cv", cv, 2, MOST_FOLDS)
             if count > n:
@@ -170,14 +183,18 @@ class AtTheBestPoint(MCPModel):
             cv = GroupKFold(count)
         if hasattr(cv, "split"):
             try:
-                cv = list(
+                splits = list(
                     cv.split(np.empty((n, 0)), None if table.y is None else np.asarray(table.y), groups)
                 )
             except (ValueError, TypeError) as error:
                 raise InputError(f"cv cannot split these rows: {error}") from None
-        listed = cv if hasattr(cv, "__array__") else list(cv)
-        is_labels = len(listed) and np.isscalar(next(iter(listed)))
-        return GivenFolds.of_labels(listed, n) if is_labels else GivenFolds.of(listed, n)
+            return GivenFolds.of(splits, n)
+        folds = GivenFolds.of(cv, n + len(table.dropped))
+        return replace(folds, cell_of_row=np.delete(folds.cell_of_row, list(table.dropped)))
+
+    def _held_out_deviance(self) -> float | None:
+        has_one = hasattr(self, "cv_error_") and not self._is_by_ranking()
+        return float(self.cv_error_[self.index_]) if has_one else None
 
     def _choice(self) -> dict[str, Any]:
         if not hasattr(self, "cv_error_"):
@@ -197,3 +214,9 @@ class AtTheBestPoint(MCPModel):
         if not isinstance(self.random_state, Integral):
             parameters["random_state"] = None
         return parameters
+
+
+def _labels_each_row(cv: Any) -> bool:
+    if isinstance(cv, str) or hasattr(cv, "split") or not isinstance(cv, Iterable):
+        return False
+    return is_dask_frame(cv) or isinstance(cv, dask.array.Array) or np.isscalar(next(iter(cv), None))

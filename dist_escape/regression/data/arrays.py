@@ -17,7 +17,8 @@ from dist_escape.regression.data.checks import unmasked
 from dist_escape.regression.data.zarr_table import BLOCK_BYTES, from_zarr
 from dist_escape.regression.data.zarr_witness import with_witnesses
 from dist_escape.regression.losses.base import Vectors
-from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.blocks import Blocks, evaluate
+from dist_escape.tables.row_order import is_dask_frame
 from dist_escape.tables.survey import numbers
 
 
@@ -54,6 +55,25 @@ def as_vector(role: str, values: ArrayLike, n_rows: int, may_be_lazy: bool) -> A
     return vector
 
 
+def squeezed(values: Any) -> Any:
+    """A frame of one column as a series."""
+    return values.iloc[:, 0] if isinstance(values, pd.DataFrame) and values.shape[1] == 1 else values
+
+
+def without_rows(role: str, values: Any, positions: np.ndarray, n_rows: int) -> Any:
+    """Values that were given for `n_rows` rows, less those at some positions."""
+    if not len(positions):
+        return values
+    if dask.is_dask_collection(values):
+        values = values.compute()
+    values = values if isinstance(values, pd.Series | pd.DataFrame) else np.asanyarray(values)
+    if values.shape[:1] != (n_rows,):
+        raise InputError(
+            f"{role} has the shape {values.shape}, but X has {n_rows:,} rows. Give one value a row."
+        )
+    return values[~np.isin(np.arange(n_rows), positions)]
+
+
 def as_floats(name: str, values: Any, ndim: int) -> Any:
     # scikit-learn's check costs a few percent of a small surface, and has nothing to do here.
     if type(values) is np.ndarray and values.dtype == np.float64 and values.size and values.ndim == ndim:
@@ -83,8 +103,20 @@ def as_lazy(name: str, values: Any) -> Any:
     return values.copy().compute_chunk_sizes() if np.isnan(values.shape).any() else values
 
 
-def is_dask_frame(values: object) -> bool:
-    return dask.is_dask_collection(values) and hasattr(values, "to_dask_array")
+def computed_together(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With the Dask vectors among them in memory, from one run of the tasks that they share."""
+    lazy = {name: x for name, x in values.items() if dask.is_dask_collection(x)}
+    lazy |= {
+        name: with_witnesses(x.rechunk({1: -1}) if x.ndim > 1 else x)
+        for name, x in lazy.items()
+        if not is_dask_frame(x)
+    }
+    fetched = evaluate([Blocks.of_collection(x) for x in lazy.values()]) if lazy else []
+    joined = (
+        pd.concat(parts) if is_dask_frame(x) else np.concatenate(list(map(unmasked, parts)))
+        for x, parts in zip(lazy.values(), fetched, strict=True)
+    )
+    return dict(values) | dict(zip(lazy, joined, strict=True))
 
 
 def vectors_in_blocks(vectors: Mapping[str, Any], lengths: Sequence[int]) -> Blocks[Vectors]:

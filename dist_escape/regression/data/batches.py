@@ -1,6 +1,6 @@
 """The data of a fit, as one batch of rows in memory or as blocks of batches that tasks read."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -69,6 +69,8 @@ class RegressionData:
     lengths: Sequence[int] = ()  # of the blocks
     is_sparse: bool = False
     gaps: Gaps = field(default=NO_GAPS)
+    fold_labels: Mapping[str, np.ndarray] = field(default_factory=dict)  # under "groups" and "cv", if given
+    dropped: Sequence[int] = ()  # the positions of the user's rows that are not among these
 
     @property
     def is_lazy(self) -> bool:

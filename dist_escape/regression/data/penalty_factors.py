@@ -1,6 +1,6 @@
 """Penalty factors, by position or by name, for the columns of a table or for its variables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from dist_escape.errors import InputError
 from dist_escape.regression.data.arrays import as_floats
 from dist_escape.regression.data.batches import RegressionData
+from dist_escape.tables.cells import is_number
+from dist_escape.tables.pairing import in_sequence
 
 PenaltyFactors: TypeAlias = ArrayLike | Mapping[Any, float] | None
 
@@ -17,6 +19,8 @@ PenaltyFactors: TypeAlias = ArrayLike | Mapping[Any, float] | None
 def by_name(penalty_factors: PenaltyFactors) -> dict[str, Any] | None:
     """None if they go by position."""
     if isinstance(penalty_factors, pd.Series) and not pd.api.types.is_numeric_dtype(penalty_factors.index):
+        if penalty_factors.index.has_duplicates:
+            raise InputError("penalty_factors names a column twice. Give each one factor.")
         penalty_factors = penalty_factors.to_dict()
     return (
         {str(name): x for name, x in penalty_factors.items()}
@@ -35,7 +39,11 @@ def as_penalty_factors(penalty_factors: Any, table: RegressionData) -> np.ndarra
     owners = np.repeat(
         np.arange(len(columns)), [len(code.names) for code in encoding.codes] if encoding else 1
     )
-    if (named := by_name(penalty_factors)) is not None:
+    if isinstance(penalty_factors, pd.Series) and set(map(str, penalty_factors.index)) == set(columns):
+        penalty_factors = penalty_factors.to_dict()  # columns that are named by numbers
+    if (named := by_name(penalty_factors)) is None:
+        penalty_factors = _by_position(penalty_factors)
+    else:
         # Models of arrays call their variables x0, x1, and so on.
         named = named if table.rules.names else {name.removeprefix("x"): x for name, x in named.items()}
         for name in sorted(set(named) - {*names, *columns}):
@@ -61,3 +69,17 @@ def as_penalty_factors(penalty_factors: Any, table: RegressionData) -> np.ndarra
             "Factors must not be negative; 0 leaves a column unpenalized, and inf leaves it out."
         )
     return factors
+
+
+def _by_position(factors: Any) -> Any:
+    # A generator would be empty in the next fit of the same estimator.
+    is_unordered = isinstance(factors, set | frozenset | Iterator)
+    listed = np.atleast_1d(
+        np.asarray([] if is_unordered else in_sequence("penalty_factors", factors), object)
+    )
+    if is_unordered or any(isinstance(each, str) and not is_number(each) for each in listed):
+        raise InputError(
+            f"penalty_factors cannot be a {type(factors).__name__}{' of names' * (not is_unordered)}. Give a list with "
+            'a number for each column, or a mapping such as {"age": 0}.'
+        )
+    return listed.tolist()

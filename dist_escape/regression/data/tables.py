@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from dist_escape.errors import InputError
-from dist_escape.regression.data.arrays import is_dask_frame
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.frames import FrameReader, as_pandas
 from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
 from dist_escape.tables.reshaped import TransposedTable
+from dist_escape.tables.row_order import is_dask_frame
 from dist_escape.tables.table import find_column, listed, shown
 
 # Files with more cells than this are read by tasks, piece by piece.
@@ -101,14 +101,20 @@ class FileTable(NamedTable):
             else self.reader.whole()
         )
 
-    def frames(self, wanted: Collection[str], verbatim: Collection[str]) -> Iterator[pd.DataFrame]:
-        """The `wanted` columns, a few rows at a time. Those that are `verbatim` stay as they are written."""
+    def frames(
+        self, wanted: Collection[str], verbatim: Collection[str], is_strict: bool = True
+    ) -> Iterator[pd.DataFrame]:
+        """The `wanted` columns, a few rows at a time. Those that are `verbatim` stay as they are written.
+
+        Unless it `is_strict`, a word among numbers makes their column text.
+        """
         names = self.reader.tables[0].names
         if lacking := [name for name in wanted if name not in set(names)]:
             raise InputError(f"{self.reader.tables[0].name} lacks {listed(lacking)}, which the fit had.")
         # Any one column tells the number of rows.
         dropped = {k for k, name in enumerate(names) if name not in (wanted or names[:1])}
-        for stream in replace(self.reader, dropped=dropped).with_verbatim(verbatim).streams():
+        reader = replace(self.reader, dropped=dropped, remedy=self.reader.remedy if is_strict else None)
+        for stream in reader.with_verbatim(verbatim).streams():
             yield from stream
 
 

@@ -1,8 +1,9 @@
 """The data as a worker holds it: once, for all columns and folds, with the solvers that it has built on it."""
 
+import operator
 import threading
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple, cast
 
@@ -20,6 +21,7 @@ from dist_escape.regression.engine.gram_cache import Budget
 from dist_escape.regression.engine.least_squares import LeastSquaresSolver
 from dist_escape.regression.engine.solutions import Solutions
 from dist_escape.regression.engine.solver import Solver, SolverSettings
+from dist_escape.regression.losses.base import Vectors
 
 # Products with a column lose digits in proportion to its mean over its spread.
 _FAR_FROM_ZERO = 100.0
@@ -45,11 +47,28 @@ class RowCounts:
     used: int  # with a positive weight
     skipped: int
     digest: int  # their share of the fingerprint; 0 unless a checkpoint needs it
+    weight: float = 0.0
+    outcome: float = 0.0  # the weighted sum
+    n_split_weights: int = 0  # that are no whole numbers
+    n_split_outcomes: int = 0
+
+    @staticmethod
+    def of(vectors: Vectors, skipped: int, digest: int) -> "RowCounts":
+        y, weights = vectors["y"], vectors["sample_weight"]
+        split = (int(np.count_nonzero(values != np.rint(values))) for values in (weights, y))
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = float(weights.sum()), float(weights @ y)
+        return RowCounts(int(np.count_nonzero(weights)), skipped, digest, *sums, *split)
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
-        return RowCounts(
-            self.used + other.used, self.skipped + other.skipped, (self.digest + other.digest) % 2**64
-        )
+        total = RowCounts(*map(operator.add, astuple(self), astuple(other)))
+        return replace(total, digest=total.digest % 2**64)
+
+    @property
+    def observations(self) -> float:
+        """For a likelihood. Weights count trials if they are whole, or if the outcomes are shares or rates of them."""
+        are_trials = not self.n_split_weights or self.n_split_outcomes
+        return max(self.weight, self.used) if are_trials else self.used
 
 
 class Dataset(ABC):

@@ -32,7 +32,7 @@ class _Reading:
     def usable(self, batch: RowBatch, first_row: int) -> tuple[RowBatch, RowCounts]:
         batch, n_skipped = self.rules.usable(batch, first_row)
         digest = _digest(batch, first_row) if self.fingerprinted else 0
-        return batch, RowCounts(int(np.count_nonzero(batch.vectors["sample_weight"])), n_skipped, digest)
+        return batch, RowCounts.of(batch.vectors, n_skipped, digest)
 
 
 @dataclass(frozen=True)
