@@ -13,17 +13,18 @@ import pyarrow.compute as pc
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable, as_ids, integers_if_plain
 from dist_escape.ratings.reading import Reading
-from dist_escape.tables.cells import is_missing
+from dist_escape.tables.cells import is_missing, with_nulls
 from dist_escape.tables.options import option
 from dist_escape.tables.table import listed
 
 _SHEET_ERRORS = ("#n/a", "#ref!", "#value!", "#name?", "#div/0!", "#num!", "#null!")
 _NEVER_REAL = ("\\n", "<na>", "(null)", "(not set)", *_SHEET_ERRORS)
-_ALSO_MARKERS = ("nil", "undefined", "-", "?", ".")
+_ALSO_MARKERS = (*_NEVER_REAL, "nil", "undefined", "-", "?", ".")
 # A program may give such a name to a real visitor, so these are never dropped unasked.
 _PLACEHOLDERS = ("guest", "anonymous", "anon", "unknown", "missing", "0", "-1")
 _LONGEST = 12
 _FEWEST_ROWS_OF_GIANT = 10
+_PLACEHOLDER_LEAD = 10  # times the rows of any other id
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class IdVerdict:
 
 
 def is_marker(cell: str) -> bool:
-    return is_missing(text := cell.strip().lower()) or text in _NEVER_REAL or text in _ALSO_MARKERS
+    return is_missing(text := cell.strip().lower()) or text in _ALSO_MARKERS
 
 
 def listed_ids(name: str, given: object) -> list[str]:
@@ -54,64 +55,82 @@ def listed_ids(name: str, given: object) -> list[str]:
 def judge_ids(tally: pa.Table, role: str, reading: Reading) -> IdVerdict:
     """`tally` has each id of the role, and the number of its rows."""
     ids, counts = IdTable.of(tally), tally["count"].to_numpy()
-    earlier, given = reading.markers.get(role, {}), reading.options.get(f"missing_{role}")
-    suspects = _suspects(ids, given)
-    if not suspects:
-        return IdVerdict(markers=earlier)
-    is_other = np.ones(len(ids), bool)
-    is_other[[row for text, row in suspects.items() if given is not None or is_marker(text)]] = False
-    others, other_counts = ids.values.filter(is_other), counts[is_other]
-    # Nearly every column of text shows in its first ids that it is not one of integers.
-    among_integers = len(others) > 0 and all(
-        integers_if_plain(part).type == pa.int64() for part in (others[:100], others)
-    )
-    if given is not None:
-        return IdVerdict(list(suspects), among_integers, earlier)
+    markers = dict(reading.markers.get(role, {}))
+    if (given := reading.options.get(f"missing_{role}")) is not None:
+        rows = _rows_of(ids, given)
+        return IdVerdict(list(rows), bool(rows) and _are_integers(_others(ids, rows)), markers)
 
-    markers, guessed, doubted = dict(earlier), [], []
+    suspects = _rows_of(ids, _suspects(ids))
+    rows = {text: row for text, row in suspects.items() if is_marker(text)}
+    others = _others(ids, rows)
+    among_integers = bool(rows) and _are_integers(others)
+    guessed, doubted = [], []
     for text, row in suspects.items():
-        if text in earlier or not len(others):
+        if text in markers or not len(others):
             continue
-        if not is_marker(text):
-            # An id of a long tail may well be twice as frequent as the next.
-            is_giant = counts[row] >= _FEWEST_ROWS_OF_GIANT * max(np.delete(counts, row).max(initial=0), 1)
-            if is_giant and len(ids) > _FEWEST_ROWS_OF_GIANT:
+        if text not in rows:
+            if _leads_by_far(counts, row) and (role, text) != (
+                "item",
+                "0",
+            ):  # items are often numbered by rank
                 markers[text] = False
                 doubted.append(text)
             continue
-        is_giant = counts[row] >= max(_FEWEST_ROWS_OF_GIANT, 2 * int(other_counts.max()) + 1)
-        fits_in = _is_spelled_like(text, others)
+        most = int(np.delete(counts, list(rows.values())).max())
+        is_giant, fits_in = (
+            counts[row] >= max(_FEWEST_ROWS_OF_GIANT, 2 * most + 1),
+            _is_spelled_like(text, others),
+        )
         markers[text] = bool(among_integers or text.lower() in _NEVER_REAL or (is_giant and not fits_in))
         if markers[text]:
             guessed.append(text)
         elif is_giant or (counts[row] > 1 and not fits_in):
             doubted.append(text)
 
-    def rows_of(texts: list[str]) -> str:
-        count = sum(int(counts[suspects[text]]) for text in texts)
-        return f"{count:,} of the {counts.sum(dtype=np.int64):,} rows have the {role} {listed(texts)}"
-
-    remedy = f"list the ids that stand for no {role} in {option(f'missing_{role}')}, or '' if there is none."
-    doubts = [f"{rows_of(guessed)}. They are skipped as rows without one. To settle this, {remedy}"] * bool(
-        guessed
-    )
-    doubts += [f"{rows_of(doubted)}, which is read as a real {role}. To settle this, {remedy}"] * bool(
-        doubted
-    )
-    missing = [text for text in suspects if markers.get(text)]
-    return IdVerdict(
-        missing, among_integers and all(map(markers.get, filter(is_marker, suspects))), markers, doubts
-    )
+    readings = {
+        ". They are skipped as rows without one": guessed,
+        f", which is read as a real {role}": doubted,
+    }
+    doubts = [
+        f"{sum(int(counts[suspects[text]]) for text in texts):,} of the {counts.sum(dtype=np.int64):,} rows have "
+        f"the {role} {listed(texts)}{outcome}. To settle this, list the ids that stand for no {role} in "
+        f"{option(f'missing_{role}')}, or '' if there is none."
+        for outcome, texts in readings.items()
+        if texts
+    ]
+    missing = [text for text in rows if markers.get(text)]
+    return IdVerdict(missing, among_integers and len(missing) == len(rows), markers, doubts)
 
 
-def _suspects(ids: IdTable, given: list[str] | None) -> dict[str, int]:
-    """With their rows in `ids`."""
-    if given is None and ids.is_text:
-        short = ids.values.filter(pc.less_equal(pc.binary_length(ids.values), _LONGEST))
-        short = short.filter(pc.match_substring_regex(short, r"^(\D*|0|-1|#.*)$")).to_pylist()
-        given = [text for text in short if is_marker(text) or text.lower() in _PLACEHOLDERS]
-    rows = ids.find(list(_PLACEHOLDERS) if given is None else given) if given != [] else np.empty(0, int)
-    return {str(ids.values[row].as_py()): int(row) for row in rows[rows >= 0]}
+def _suspects(ids: IdTable) -> list[str] | list[int]:
+    if not ids.is_text:
+        return [0, -1]
+    short = ids.values.filter(pc.less_equal(pc.binary_length(ids.values), _LONGEST))
+    words = pc.ascii_lower(with_nulls(short))
+    is_listed = pc.is_in(words, pa.array([*_ALSO_MARKERS, *_PLACEHOLDERS], words.type))
+    return list(short.filter(pc.or_(words.is_null(), is_listed)).to_pylist())
+
+
+def _rows_of(ids: IdTable, asked: list[str] | list[int]) -> dict[str, int]:
+    rows = ids.find(asked).tolist() if asked else []
+    return {str(ids.values[row].as_py()): row for row in rows if row >= 0}
+
+
+def _others(ids: IdTable, rows: Mapping[str, int]) -> pa.Array:
+    is_other = np.ones(len(ids), bool)
+    is_other[list(rows.values())] = False
+    return ids.where(is_other).values
+
+
+def _are_integers(ids: pa.Array) -> bool:
+    # Nearly every column of text shows in its first ids that it is not one of integers.
+    return len(ids) > 0 and all(integers_if_plain(part).type == pa.int64() for part in (ids[:100], ids))
+
+
+def _leads_by_far(counts: np.ndarray, row: int) -> bool:
+    return (
+        len(counts) > _PLACEHOLDER_LEAD and np.count_nonzero(counts > counts[row] // _PLACEHOLDER_LEAD) == 1
+    )
 
 
 def _is_spelled_like(marker: str, others: pa.Array) -> bool:

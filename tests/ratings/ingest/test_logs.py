@@ -281,7 +281,7 @@ def test_a_row_of_totals_that_lacks_an_id_is_skipped_and_counted(tmp_path):
     (path := tmp_path / "r.csv").write_text("user,item,rating\n1,7,4\n2,7,5\nSumme,,9\n,Average,4.5\n")
     assert de.ingest(path).describe()["skipped"] == {"row of totals": 2}
     path.write_text("user,item,rating\n1,7,4\n2,,5\nTotal,,9\n")
-    with pytest.raises(de.InputError, match="line 3.*item is missing"):
+    with pytest.raises(de.InputError, match=r"line 3.*item is missing"):
         de.ingest(path)
     with pytest.raises(de.InputError, match="item is missing"):
         ArgumentReader().pairs(pd.DataFrame({"user": ["1", "Total"], "item": ["7", None]}))
@@ -330,7 +330,7 @@ def test_columns_by_other_means():
     assert de.ingest(RATED, implicit=np.True_, rating=np.False_).describe()["range"] == [1, 1]
     with pytest.warns(UserWarning, match="user=1 is the position of '2'.*user='1'"):
         de.ingest(RATED.set_axis([1, 2, 3], axis=1), user=1, item="1", rating="3")
-    with pytest.raises(de.InputError, match="user=.*'item'.*ingest their source again"):
+    with pytest.raises(de.InputError, match=r"user=.*'item'.*ingest their source again"):
         de.ingest(de.ingest(RATED), user="item", item="user")
-    with pytest.raises(de.InputError, match="Use dist_escape.ingest"):
+    with pytest.raises(de.InputError, match=r"Use dist_escape.ingest"):
         de.Ratings(RATED)
