@@ -7,14 +7,13 @@ import os
 import ssl
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
 
 from dist_escape.core.progress import logger
-from dist_escape.errors import ClusterOutage, InputError, ResourceError
+from dist_escape.errors import ClusterOutage, InputError, ResourceError, TransientError
 
 _POLL_SECONDS = 0.2
 # A terminal or a batch system signals the whole job, but the last checkpoint needs the workers.
@@ -115,27 +114,18 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
 @contextmanager
 def _reporting_losses(client: Any) -> Iterator[None]:
     """One message and exit status 1, not the 2 of bad input: the same command may well succeed next time."""
-    from distributed.comm import CommClosedError
-    from distributed.scheduler import KilledWorker, NoWorkerError
+    from dist_escape.runtime.losses import losses_as_transient
 
-    again = "With --checkpoint, the same command resumes."
     try:
-        yield
-    except InputError:
+        with losses_as_transient(client):
+            yield
+    except BrokenPipeError:
         raise
-    except KilledWorker as error:
-        raise click.ClickException(
-            f"Workers died {error.allowed_failures + 1} times while running one task, which usually means too little "
-            f"memory. Give each more memory or fewer threads. {again}"
-        ) from None
-    except NoWorkerError:
-        raise click.ClickException(f"All workers are gone, and no new one came. {again}") from None
-    except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
-            raise
+    except TransientError as error:
         # Closing a client that is trying to reconnect logs tracebacks that say nothing more.
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-        raise click.ClickException(f"The connection to the scheduler was lost. {again}") from None
+        if client.status != "running":
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        raise click.ClickException(str(error)) from None
 
 
 def _expected_workers() -> int:

@@ -13,7 +13,7 @@ import click
 
 from dist_escape import __version__
 from dist_escape.core.progress import heartbeat
-from dist_escape.errors import InputError, TransientError
+from dist_escape.errors import InputError, TransientError, may_pass
 from dist_escape.numerics.call_stack import with_deep_stack
 
 _HOMES = {
@@ -31,10 +31,6 @@ _HOMES = {
     "report": "report",
     "compile": "compiling",
 }
-
-
-# What the user named cannot be used. Any other failure of the system may pass.
-_WRONG_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
 
 
 class _Failure(click.ClickException):
@@ -62,9 +58,8 @@ class _Commands(click.Group):
             raise _Failure(f"{error.format_message()} See '{command} --help'.") from None
         except BrokenPipeError:
             raise
-        except (InputError, OSError) as error:
-            is_input = isinstance(error, (InputError, *_WRONG_PATH)) and not isinstance(error, TransientError)
-            raise (_Failure if is_input else click.ClickException)(str(error)) from None
+        except (InputError, OSError, TransientError) as error:
+            raise (click.ClickException if may_pass(error) else _Failure)(str(error)) from None
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(130)

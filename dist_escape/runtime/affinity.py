@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from dist_escape.runtime.losses import losses_as_transient
+
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
@@ -67,7 +69,8 @@ def _rescue(owner: str, dask_scheduler: "Scheduler") -> None:
 
 def drop_affinity(client: "Client") -> None:
     """For blocks that are handed to the user, whose own computations nobody watches."""
-    client.run_on_scheduler(_drop, client.id)
+    with losses_as_transient(client):
+        client.run_on_scheduler(_drop, client.id)
 
 
 def _drop(owner: str, dask_scheduler: "Scheduler") -> None:

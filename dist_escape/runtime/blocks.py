@@ -24,6 +24,7 @@ from dask.typing import Key
 import dist_escape
 from dist_escape.runtime.affinity import BESIDE_INPUTS, affinity, rescuing_stranded_tasks, stretch_of
 from dist_escape.runtime.blas import single_threaded_blas
+from dist_escape.runtime.losses import losses_as_transient
 from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
 
@@ -255,11 +256,12 @@ def evaluate(
     kept = [key for blocks in keep for key in blocks.keys]
     fetched = [key for blocks in fetch for key in blocks.keys]
     client = client_for(graph.values())
-    if client is None:
-        held, values = _run_on_threads(graph, kept, fetched, on_block)
-    else:
-        with dask.annotate(**affinity(client, graph) if pinned else {}):
-            held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
+    with losses_as_transient(client):
+        if client is None:
+            held, values = _run_on_threads(graph, kept, fetched, on_block)
+        else:
+            with dask.annotate(**affinity(client, graph) if pinned else {}):
+                held, values = _run_on_cluster(client, graph, kept, fetched, on_block)
     for blocks in keep:
         blocks.graph = {key: held[key] for key in blocks.keys}
     return [[values[key] for key in blocks.keys] for blocks in fetch]

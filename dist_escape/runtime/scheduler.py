@@ -16,13 +16,16 @@ import dask.local
 import dask.system
 import dask.threaded
 
-from dist_escape.errors import InputError
+from dist_escape.errors import ClusterOutage, InputError
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+RESUMES = "With checkpoint= (--checkpoint), the same call resumes."
+LOST_SCHEDULER = f"The connection to the scheduler was lost. {RESUMES}"
 
 _SYNCHRONOUS = ("sync", "synchronous", "single-threaded", dask.local.get_sync)
 # In a thread of `map_in_threads`: the client, or None, of the thread that started it.
@@ -70,6 +73,10 @@ def client_for(nodes: Iterable[object]) -> "Client | None":
         secede()
         return get_client()
     if held.client is None or held.client in _of_the_parent or held.client.status != "running":
+        # A client that cannot reconnect closes itself. Only its futures tell that from the user's closing it.
+        cancellation = getattr(getattr(held, "_state", None), "exception", None)
+        if getattr(cancellation, "reason", None) == "scheduler-connection-lost":
+            raise ClusterOutage(LOST_SCHEDULER)
         raise InputError(
             "This data is held by a cluster that this process is not connected to. "
             "Save it while the client is open, and load it here."

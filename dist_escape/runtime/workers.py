@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import dist_escape
 from dist_escape.errors import ClusterOutage, ResourceError
-from dist_escape.runtime.scheduler import current_client, current_worker, local_threads, worker_address
+from dist_escape.runtime.losses import losses_as_transient
+from dist_escape.runtime.scheduler import (
+    LOST_SCHEDULER,
+    current_client,
+    current_worker,
+    local_threads,
+    worker_address,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,8 +55,9 @@ def capacity() -> Capacity:
     client = current_client()
     if client is None:
         return Capacity(1, local_threads(), local_threads(), local_memory())
-    while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
-        wait_for_workers(client, 1, _WORKER_WAIT_SECONDS)
+    with losses_as_transient(client):
+        while not (workers := list(client.scheduler_info(n_workers=-1).get("workers", {}).values())):
+            wait_for_workers(client, 1, _WORKER_WAIT_SECONDS)
     threads = [worker["nthreads"] for worker in workers]
     memory = min(worker["memory_limit"] or local_memory() for worker in workers)
     return Capacity(len(workers), sum(threads), max(threads), memory)
@@ -57,15 +65,19 @@ def capacity() -> Capacity:
 
 def wait_for_workers(client: "Client", count: int, seconds: float) -> None:
     # An adaptive cluster only starts a worker when a task is waiting.
-    demand = client.submit(int, pure=False)
-    try:
-        client.wait_for_workers(count, timeout=seconds)
-    except TimeoutError:
-        raise ClusterOutage(
-            f"{len(client.nthreads())} of {count} workers joined within {seconds:g} s. Check their logs, and try again."
-        ) from None
-    finally:
-        demand.release()
+    with losses_as_transient(client):
+        if client.status != "running":
+            raise ClusterOutage(LOST_SCHEDULER)
+        demand = client.submit(int, pure=False)
+        try:
+            client.wait_for_workers(count, timeout=seconds)
+        except TimeoutError:
+            raise ClusterOutage(
+                f"{len(client.nthreads())} of {count} workers joined within {seconds:g} s. "
+                "Check their logs, and try again."
+            ) from None
+        finally:
+            demand.release()
 
 
 def local_memory() -> int:
@@ -109,10 +121,12 @@ def check_worker_versions() -> None:
         except ImportError:
             return "none"
 
-    on_scheduler = client.run_on_scheduler(installed_version)
-    _require_same_version(dist_escape.__version__, "the scheduler", on_scheduler)
-    # A worker that dies meanwhile is no reason to stop.
-    for address, version in client.run(installed_version, on_error="ignore").items():
+    with losses_as_transient(client):
+        on_scheduler = client.run_on_scheduler(installed_version)
+        _require_same_version(dist_escape.__version__, "the scheduler", on_scheduler)
+        # A worker that dies meanwhile is no reason to stop.
+        on_workers = client.run(installed_version, on_error="ignore")
+    for address, version in on_workers.items():
         _require_same_version(dist_escape.__version__, f"worker {address}", version)
 
 
@@ -134,7 +148,8 @@ def release_idle_memory() -> None:
     """Have each process hand back what earlier work left with its allocators. Dask counts it as used."""
     _trim_allocators()
     if client := current_client():
-        client.run(_trim_allocators, on_error="ignore")
+        with losses_as_transient(client):
+            client.run(_trim_allocators, on_error="ignore")
 
 
 def _trim_allocators() -> None:
