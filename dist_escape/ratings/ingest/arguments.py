@@ -1,7 +1,7 @@
 """From anything that names users, items, pairs or ratings to ids: one reader for all methods and commands."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -20,20 +20,23 @@ from dist_escape.ratings.ingest.batches import BatchReader, NotRated
 from dist_escape.ratings.ingest.choices import changes_store
 from dist_escape.ratings.ingest.columns.request import Request
 from dist_escape.ratings.ingest.columns.roles import assign_roles
-from dist_escape.ratings.ingest.frames import FrameTable, with_index_as_columns
+from dist_escape.ratings.ingest.frames import FrameTable, series_beside, side_by_side, with_index_as_columns
 from dist_escape.ratings.ingest.matrices import require_not_transposed, warn_of_shifted_factors, with_rows_for
 from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
-from dist_escape.ratings.ingest.sources import RatingsLike, Source, open_source, stored_ratings
+from dist_escape.ratings.ingest.sources import Piece, RatingsLike, Source, open_source, stored_ratings
 from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import Positive
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.losses import computed
 from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
+from dist_escape.tables.pairing import PERSIST, paired
+from dist_escape.tables.row_order import RowOrder, is_dask_frame
 from dist_escape.tables.table import Table
 from dist_escape.warning import options_are_elsewhere, warn
 
@@ -76,6 +79,8 @@ class ArgumentReader:
         shards: int | None = None,
     ) -> ShardedRatings:
         """From anything that `ingest` takes, or from pairs with `y`. A store is opened, not read."""
+        if y is None and isinstance(X, tuple) and [getattr(each, "ndim", 0) for each in X] == [2, 1]:
+            X, y = X
         if y is not None:
             reader = replace(
                 self, earlier=self.earlier and replace(self.earlier.without("rating"), columns={})
@@ -93,19 +98,51 @@ class ArgumentReader:
 
     def pairs_with(self, pairs: RatingsLike, **per_row: Any) -> tuple[pa.Array, pa.Array, dict[str, Any]]:
         """The user ids, the item ids, and each of `per_row` as None or as an array in the order of those."""
+        pairs, per_row = paired(side_by_side(pairs), per_row)
         users, items = self.pairs(pairs)
         return users, items, {name: _one_a_pair(name, values, len(users)) for name, values in per_row.items()}
 
+    def for_each_pair(
+        self, pairs: RatingsLike, *functions: Callable[[pa.Array, pa.Array], np.ndarray]
+    ) -> list[Any]:
+        """What each function of the users and the items gives, in a form that can be set beside `pairs`.
+
+        That is an array, or a Dask series for a frame whose rows may come in another order each time.
+        """
+        with self._remedies():
+            source = self._open(pairs := side_by_side(pairs), need_rating=False)
+        users, items = _joined_pairs(self._batches(source))
+        results = [function(users, items) for function in functions]
+        lazy: Any = pairs
+        if not (dask.is_dask_collection(lazy) and RowOrder.of(lazy).may_vary):
+            return results
+        if lazy.ndim == 2 and is_dask_frame(lazy):
+            return [series_beside(lazy, source.columns, users, items, values) for values in results]
+        warn(
+            "The pairs come from a sorted, shuffled or joined Dask frame, whose rows may come in another order each "
+            f"time, so these predictions cannot be set beside them. Pass the frame itself, or {PERSIST}."
+        )
+        return results
+
     def pairs(self, pairs: RatingsLike) -> tuple[pa.Array, pa.Array]:
         """The user ids and the item ids of all pairs, in order."""
-        batches = list(self.pair_batches(pairs))
-        return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
+        return _joined_pairs(self.pair_batches(pairs))
 
     def pair_batches(self, pairs: RatingsLike) -> Iterator[tuple[pa.Array, pa.Array]]:
         with self._remedies():
-            source, has_warned = self._open(pairs, need_rating=False), False
-        for piece in source.pieces:
-            batches = (Blocks.of_collection(piece).compute()[0] if isinstance(piece, Delayed) else piece)()
+            source = self._open(pairs, need_rating=False)
+        yield from self._batches(source)
+
+    def _batches(self, source: Source) -> Iterator[tuple[pa.Array, pa.Array]]:
+        pieces, has_warned = source.pieces, False
+        if any(isinstance(piece, Delayed) for piece in pieces):
+            # In one graph: computed one by one, each partition would run the frame's shuffle again.
+            calls = [
+                (Blocks.of_collection(each).one() if isinstance(each, Delayed) else each,) for each in pieces
+            ]
+            pieces = Blocks.from_calls(_unchanged, calls).compute()
+        for piece in pieces:
+            batches = piece()
             while True:
                 with self._remedies():
                     if (batch := next(batches, None)) is None:
@@ -135,7 +172,7 @@ class ArgumentReader:
 
         A text is an id, and a `pathlib.Path` a file. A table of several columns gives the distinct ids of `side`.
         """
-        ids = as_pandas(ids.compute() if dask.is_dask_collection(ids) else ids)
+        ids = as_pandas(computed(ids)[0] if dask.is_dask_collection(ids) else ids)
         is_path = isinstance(ids, os.PathLike)
         if (is_path or isinstance(ids, Ratings)) and (stored := stored_ratings(ids, self.storage_options)):
             return stored.sides[side].ids
@@ -235,13 +272,22 @@ def is_few_rows(source: object) -> bool:
 def _one_a_pair(name: str, given: Any, n_pairs: int) -> np.ndarray | None:
     if given is None:
         return None
-    values = np.asarray(given)
+    values = np.asarray(computed(given)[0] if dask.is_dask_collection(given) else given)
     if values.shape not in ((n_pairs,), (n_pairs, 1)):
         noun = "rating" if name == "y" else "value"
         raise InputError(
             f"X has {n_pairs:,} pairs, but {name} has shape {values.shape}. Give one {noun} a pair."
         )
     return values.reshape(-1)
+
+
+def _unchanged(piece: Piece) -> Piece:
+    return piece
+
+
+def _joined_pairs(batches: Iterable[tuple[pa.Array, pa.Array]]) -> tuple[pa.Array, pa.Array]:
+    batches = list(batches)
+    return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:

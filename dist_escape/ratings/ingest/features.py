@@ -14,6 +14,7 @@ from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable, as_ids
 from dist_escape.ratings.ingest.side_tables import read_side_table
+from dist_escape.runtime.losses import computed
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.encoding import ColumnCode, Encoding
 from dist_escape.tables.frames import as_pandas
@@ -47,7 +48,7 @@ def read_features(
         ids, frame = read_side_table(given, known, storage_options, id_name, "Correct it, or leave it empty.")
     else:
         has_index = isinstance(given, pd.DataFrame | pd.Series) or dask.is_dask_collection(given)
-        frame = as_pandas(given.compute() if dask.is_dask_collection(given) else given)
+        frame = as_pandas(computed(given)[0] if dask.is_dask_collection(given) else given)
         if not isinstance(frame, pd.DataFrame | pd.Series):
             raise InputError(
                 f"{role}_features must be a frame indexed by id, or a file, not a {type(given).__name__}."

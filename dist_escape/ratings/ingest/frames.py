@@ -4,21 +4,30 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from scipy.sparse import sparray
 
 from dist_escape.errors import InputError
+from dist_escape.ratings.ids import as_ids
 from dist_escape.ratings.ingest.columns.names import is_user_name
 from dist_escape.ratings.ingest.columns.request import WIDE
+from dist_escape.ratings.reading import Reading
+from dist_escape.runtime.losses import computed
 from dist_escape.tables.cells import from_pandas, plain
+from dist_escape.tables.pairing import paired
 from dist_escape.tables.table import SAMPLE_ROWS, Part, Rows
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 MATRIX_TRAIT = "dense matrix"
 BATCH_ROWS = 2_000_000
+_MOST_COLUMNS = 100  # a larger dict maps users to their items
 _WORTH_SPLITTING = 250_000
 
 
@@ -63,6 +72,57 @@ def with_index_as_columns(frame: pd.DataFrame, index_names: Sequence[object]) ->
     return frame.reset_index()[[*frame.columns, *index_names]]
 
 
+def side_by_side(source: Any) -> Any:
+    """Columns that come apart, as (users, items) or in a dict, as a frame in which each stays with its row."""
+    if isinstance(source, tuple) and len(source) in (2, 3):
+        columns = dict(zip(("user", "item", "rating"), source, strict=False))
+        has_labels = any(isinstance(each, pd.Series) for each in source)
+    elif isinstance(source, Mapping) and len(source) <= _MOST_COLUMNS:
+        columns, has_labels = dict(source), False  # pandas aligns these by itself
+    else:
+        return source
+    is_lazy = any(map(dask.is_dask_collection, columns.values()))
+    if not (has_labels or is_lazy) or any(getattr(each, "ndim", 0) != 1 for each in columns.values()):
+        return source
+    name, *others = columns
+    first, rest = paired(columns[name], {other: columns[other] for other in others})
+    first, *values = computed(first, *rest.values())
+    if len(lengths := {len(first), *map(len, values)}) > 1:
+        raise InputError(
+            f"The columns have {min(lengths):,} and {max(lengths):,} rows. Give each one value a row."
+        )
+    first = first.squeeze(axis=1) if isinstance(first, pd.DataFrame) else pd.Series(first)
+    arrays = {key: pd.Series(each).array for key, each in zip(columns, [first, *values], strict=True)}
+    return pd.DataFrame(arrays, first.index.set_names([None] * first.index.nlevels))
+
+
+def series_beside(
+    frame: "dd.DataFrame", columns: Mapping[str, str], users: pa.Array, items: pa.Array, values: np.ndarray
+) -> "dd.Series":
+    """The value of each row's pair, looked up whenever the row is computed. `columns` are those of the pairs."""
+    table = pd.Series(values, _pair_index(users, items))
+    names = list(map(str, with_index_as_columns(frame._meta, frame._meta.index.names).columns))
+    positions = Reading(columns).positions or {role: names.index(name) for role, name in columns.items()}
+    return frame.map_partitions(
+        _looked_up,
+        [positions["user"], positions["item"]],
+        dask.delayed(table[~table.index.duplicated()], traverse=False),
+        meta=pd.Series([], frame._meta.index, values.dtype),
+        align_dataframes=False,
+    )
+
+
+def _looked_up(rows: pd.DataFrame, positions: Sequence[int], table: pd.Series) -> pd.Series:
+    frame = with_index_as_columns(rows, rows.index.names)
+    pairs = _pair_index(*(as_ids(frame.iloc[:, position]) for position in positions))
+    return table.reindex(pairs).set_axis(rows.index)
+
+
+def _pair_index(users: pa.Array, items: pa.Array) -> pd.MultiIndex:
+    """As text, since one partition may hold only integers where another has words too."""
+    return pd.MultiIndex.from_arrays([ids.cast(pa.large_string()).to_pandas() for ids in (users, items)])
+
+
 def sparse_frame(matrix: sparray) -> pd.DataFrame:
     """The stored entries of a sparse matrix: zeros are kept, and repeats are not added up."""
     if matrix.ndim != 2:
@@ -102,6 +162,7 @@ def mapping_frame(mapping: Mapping[Any, Any], user: object = None) -> pd.DataFra
 
 def array_table(source: Any, need_rating: bool, wide: bool) -> FrameTable:
     """An array or a list of rows. Each column of a list keeps its own type."""
+    source = computed(source)[0] if dask.is_dask_collection(source) else source
     if isinstance(source, np.ndarray) and source.dtype.names:
         return FrameTable(pd.DataFrame(source), "the array", "array")
     if isinstance(source, list | tuple) and source and all(isinstance(row, Mapping) for row in source):

@@ -32,6 +32,7 @@ from dist_escape.ratings.ingest.frames import (
     frame_rows,
     mapping_frame,
     series_frame,
+    side_by_side,
     sparse_frame,
     with_index_as_columns,
 )
@@ -50,6 +51,7 @@ from dist_escape.tables.formats.layout import HeaderTest
 from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, describe, open_tables
 from dist_escape.tables.options import option
+from dist_escape.tables.row_order import RowOrder
 from dist_escape.tables.table import Table, shown
 from dist_escape.warning import warn
 
@@ -106,7 +108,7 @@ def open_source(
     open is as in `earlier`, a model's reading, or else as in the first store among the sources. With
     `need_rating=False` only the pairs are read, there may be none, and no row is skipped unless `skipping`.
     """
-    members = [stored_ratings(member, storage_options) or member for member in _members(source)]
+    members = [stored_ratings(member, storage_options) or member for member in _members(side_by_side(source))]
     stores = [member for member in members if isinstance(member, ShardedRatings)]
     choices = Choices.of(given, earlier, [store.reading for store in stores], need_rating, skipping)
     if len(stores) == len(members) and need_rating:
@@ -351,7 +353,9 @@ def _from_dask(frame: "dask.dataframe.DataFrame", choices: Choices) -> Source:
     for doubt in roles.doubts:
         warn(doubt)
     plan = partial(_partition_piece, choices.batch_reader(table, roles))
-    partitions = frame[[frame.columns[position] for position in roles.positions.values()]].to_delayed()
+    # The order decides which of a pair's rows is the last.
+    order = RowOrder.of(frame[[frame.columns[position] for position in roles.positions.values()]])
+    partitions = (order.fixed if order.shuffles else order.lazy).to_delayed()
     pieces = [delayed(plan)(partition, index) for index, partition in enumerate(partitions)]
     return _source_of(table, roles, pieces, f"Dask frame, {len(pieces):,} partition{'s' * (len(pieces) > 1)}")
 
