@@ -80,12 +80,18 @@ def reader_for(reading: dict[str, Any], model: "FactorModel") -> "ArgumentReader
     return ArgumentReader(given=given, implicit=model._IS_OF_EVENTS)
 
 
-def read_ratings(source: str, reading: dict[str, Any], model: "FactorModel") -> "Ratings":
-    """Open a store or ingest a file in memory, and say on standard error what was understood."""
+def read_ratings(
+    source: str, reading: dict[str, Any], model: "FactorModel", with_values: bool = False
+) -> "Ratings":
+    """Open a store or ingest a file in memory, and say on standard error what was understood.
+
+    `with_values` reads the ratings even if the model's own rows each counted once.
+    """
     from dist_escape.core.progress import logger
     from dist_escape.ratings.dataset import Ratings
 
     reader = reader_for(reading, model)
+    reader = reader.with_values() if with_values else reader
     ratings = Ratings(reader.ratings(source, None, reading["duplicates"], reading["shards"]))
     facts = ratings.describe()
     logger.info(f"{ratings.n_ratings:,} ratings by {ratings.n_users:,} users of {ratings.n_items:,} items")

@@ -102,7 +102,9 @@ def series_beside(
     """The value of each row's pair, looked up whenever the row is computed. `columns` are those of the pairs."""
     table = pd.Series(values, _pair_index(users, items))
     names = list(map(str, with_index_as_columns(frame._meta, frame._meta.index.names).columns))
-    positions = Reading(columns).positions or {role: names.index(name) for role, name in columns.items()}
+    positions = Reading(columns).positions | {
+        role: names.index(name) for role, name in columns.items() if name in names
+    }
     return frame.map_partitions(
         _looked_up,
         [positions["user"], positions["item"]],

@@ -319,9 +319,11 @@ def _joined(sources: Sequence[Source], choices: Choices) -> Source:
             f"Each row of {plain.description} counts once, but those of {strong.description} count as much as "
             f"their {shown(strong.columns['rating'])}. To count all alike, use {IGNORE_STRENGTH}."
         )
+    # Columns that are named now take the place of a store's.
+    typical = sorted([*timed, *sources], key=lambda source: source.is_stored and bool(choices.request.named))
     return Source(
         [piece for source in sources for piece in source.pieces],
-        next((source.reading for source in [*timed, *sources] if source.columns), Reading()),
+        next((source.reading for source in typical if source.columns), Reading()),
         "; ".join(dict.fromkeys(source.description for source in sources)),
         sum(source.estimated_rows for source in sources),
         next(iter(problems), None),
