@@ -1,7 +1,6 @@
 """Synthetic ratings at any scale: power-law users and items, and planted factors."""
 
 import math
-import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +11,12 @@ import pyarrow.parquet as pq
 
 from dist_escape.checks import Seed, check_integer, check_number, check_seed
 from dist_escape.core.progress import progress
-from dist_escape.errors import InputError, StoreError
+from dist_escape.errors import InputError
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.witness import Witness
+from dist_escape.tables.atomic import new_folder_of_parts
 
 _ROWS_PER_FILE = 2_000_000
 # Activity falls as (position + offset)^-exponent. The offset keeps the head from filling its rows.
@@ -69,22 +69,12 @@ def synthetic_ratings(
             f"{n_users:,} users and {n_items:,} items allow {blockbuster * n_users:,.0f} to "
             f"{_DENSEST * n_users * n_items:,.0f} ratings, not {n_ratings:,}. Change one of the three."
         )
-    folder = Location.of(path, storage_options)
-    folder.require_writable()
-    if folder.children():
-        raise StoreError(f"{folder} already exists. Choose another path, or delete it.")
     check_worker_versions()
-    # An empty Parquet file, so that what a killed run leaves cannot be read as if it were whole.
-    marker = folder / f"INCOMPLETE-{uuid.uuid4().hex}.parquet"
-    marker.write_bytes(b"")
-    try:
-        with progress("generating", plan.n_files) as bar:
-            files = Blocks.of(range(plan.n_files))
-            files.map(_write_file, plan, Witness(folder, marker)).compute(bar.advance)
-    except BaseException:
-        folder.remove()
-        raise
-    marker.remove()
+    with (
+        new_folder_of_parts(Location.of(path, storage_options)) as witness,
+        progress("generating", plan.n_files) as bar,
+    ):
+        Blocks.of(range(plan.n_files)).map(_write_file, plan, witness).compute(bar.advance)
 
 
 @dataclass(frozen=True)
@@ -104,7 +94,6 @@ class _Population:
 
 
 def _write_file(file: int, plan: _Population, witness: Witness) -> None:
-    witness.require_on_worker()
     rng = np.random.default_rng([plan.seed, 1, file])
     users, items = np.divmod(rng.permutation(_pairs(file, plan, rng)), plan.n_items)
     stars = np.rint(_planted(users, items, plan) + plan.noise * rng.standard_normal(len(users))).clip(1, 5)
@@ -113,6 +102,7 @@ def _write_file(file: int, plan: _Population, witness: Witness) -> None:
         user_ids = pc.binary_join_element_wise("user-", pc.utf8_lpad(user_ids.cast(pa.string()), 9, "0"), "")
     sink = pa.BufferOutputStream()
     pq.write_table(pa.table({"user": user_ids, "item": items, "rating": stars.astype(np.float32)}), sink)
+    witness.require()
     (witness.place / f"part-{file:05d}.parquet").write_bytes(sink.getvalue().to_pybytes())
 
 

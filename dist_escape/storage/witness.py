@@ -18,8 +18,10 @@ class Witness:
     file: Location
 
     def require_on_worker(self) -> None:
-        if worker_address() is None:
-            return
+        if worker_address() is not None:
+            self.require()
+
+    def require(self) -> None:
         try:
             if self.file.exists():
                 return

@@ -1,4 +1,4 @@
-"""A single output file that appears whole or not at all."""
+"""Output that is whole or is not taken for output: a single file, or a folder of parts."""
 
 import os
 import re
@@ -16,6 +16,11 @@ from dist_escape.storage.generations import conflict
 from dist_escape.storage.location import Location
 from dist_escape.storage.owners import OWNER_PATTERN, is_running, this_process
 from dist_escape.storage.retries import without_retries
+from dist_escape.storage.witness import Witness
+
+# An empty Parquet file, so that what a killed run leaves cannot be read as if it were whole.
+_UNFINISHED = re.compile(rf"INCOMPLETE-[0-9a-f]{{32}}(?:\.({OWNER_PATTERN}))?\.parquet")
+_PART = re.compile(r"part-\d+\.parquet|\.[0-9a-f]{32}\.partial")
 
 
 @contextmanager
@@ -41,6 +46,49 @@ def new_file(location: Location, *, overwrite: bool) -> Iterator[IO[bytes]]:
     finally:
         with without_retries(), suppress(StoreError):
             draft.remove_file()
+
+
+@contextmanager
+def new_folder_of_parts(folder: Location) -> Iterator[Witness]:
+    """For files named part-NUMBER.parquet, each written only while the witness's file is there.
+
+    The folder must be new, or have been left unfinished by a process that is not seen to run.
+    """
+    folder.require_writable()
+    _abandoned_files(folder)
+    own = f"INCOMPLETE-{uuid.uuid4().hex}.{this_process()}.parquet"
+    marker, is_taken = folder / own, False
+    try:
+        marker.write_bytes(b"")
+        for name in _abandoned_files(folder, own):  # again, now that a rival would see this run
+            (folder / name).remove_file()
+        is_taken = True
+        yield Witness(folder, marker)
+        if not marker.exists():
+            raise conflict(folder)
+    except BaseException:
+        with without_retries(), suppress(StoreError):
+            if is_taken and marker.exists():
+                for name in filter(_PART.fullmatch, folder.children()):
+                    (folder / name).remove_file()
+            marker.remove_file()
+            if folder.is_local:
+                with suppress(OSError):
+                    os.rmdir(folder.url)
+        raise
+    marker.remove_file()
+
+
+def _abandoned_files(folder: Location, own: str = "") -> list[str]:
+    """The markers come first, so that their runs stop writing."""
+    names = [name for name in folder.children() if name != own]
+    markers = list(filter(None, map(_UNFINISHED.fullmatch, names)))
+    parts = list(filter(_PART.fullmatch, names))
+    if names and (not markers or len(markers) + len(parts) < len(names)):
+        raise WriteConflict(f"{folder} already exists. Choose another path, or delete it.")
+    if any(is_running(marker[1] or "") for marker in markers):
+        raise conflict(folder)
+    return [*(marker.string for marker in markers), *parts]
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from dist_escape.storage.archive import find_archive, save_archive
 from dist_escape.storage.checkpoint import Checkpoint, warn_of_failed_save
 from dist_escape.storage.location import Location
 from dist_escape.storage.retries import without_retries
-from dist_escape.storage.witness import Witness, out_of_sight
+from dist_escape.storage.witness import Witness
 
 _KIND, _COLUMN_KIND, _VERSION = "checkpoint-mcp", "checkpoint-mcp-column", 2
 # The field of a point in each column of the array "points". Column 0 counts its coefficients.
@@ -92,8 +92,7 @@ class SavedColumns:
         }
         metadata = {"n_features": int(fits.beta.shape[1])}
         # A task that has stalled may find the checkpoint deleted, or another fit's in its place.
-        if not self.witness.file.exists():
-            raise out_of_sight(self.witness.place)
+        self.witness.require()
         # Dask runs a task again if its worker seems dead. The twins have one result, so the first to save it counts.
         with suppress(WriteConflict):
             save_archive(self.witness.place / name, _COLUMN_KIND, _VERSION, metadata, arrays)
