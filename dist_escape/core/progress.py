@@ -18,6 +18,7 @@ _LONGEST_SILENCE = 3.5
 # Work inside other work, such as the fits of a cross-validation, stays silent.
 _outermost = threading.Lock()
 _bar_is_shown = threading.Event()
+_visible: list["Progress"] = []  # at most one
 
 
 class Progress:
@@ -32,9 +33,9 @@ class Progress:
         self._lock = threading.Lock()
 
     def advance(self, units: int = 1, note: str = "") -> None:
-        if not self._visible:
-            return
         with self._lock:
+            if not self._visible:
+                return
             self._done += units
             now = time.monotonic()
             if sys.stderr is not None and sys.stderr.isatty():
@@ -66,6 +67,8 @@ class Progress:
         self._bar.update(self._bar.task_ids[0], completed=self._done, note=note)
 
     def _close(self) -> None:
+        with self._lock:
+            self._visible = False
         if self._bar is not None:
             self._bar.stop()
             _bar_is_shown.clear()
@@ -76,12 +79,21 @@ def progress(description: str, total: int | None = None) -> Iterator[Progress]:
     """Report on a piece of work with `total` units."""
     visible = _outermost.acquire(blocking=False)
     work = Progress(description, total, visible)
+    if visible:
+        _visible.append(work)
     try:
         yield work
     finally:
-        work._close()
         if visible:
+            _visible.clear()
+            work._close()
             _outermost.release()
+
+
+def remark(note: str) -> None:
+    """From inside a long unit of whatever work is being shown: say how far that unit has come."""
+    for work in _visible[:]:
+        work.advance(0, note)
 
 
 @contextmanager

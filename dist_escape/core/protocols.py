@@ -119,6 +119,15 @@ class ScheduledSearch(Observer[S]):
     timing = "stall"
     rounds = 1
     keeps_predictions = False  # its moves change the penalty alone
+    is_optional = False  # it may stand aside, and a checkpoint does not name it
+
+    def prepare(self, problem: Any) -> bool:
+        """Before the run. False leaves the search out of it."""
+        return True
+
+    def is_due(self, has_stalled: bool, is_crawling: bool) -> bool:
+        """For the timing "stall". Sweeps crawl if they gain slowly, yet are far from done."""
+        return has_stalled
 
     def search(self, problem: Any, state: S, rng: np.random.Generator) -> S | None:
         raise NotImplementedError

@@ -66,6 +66,7 @@ def fit(
         chosen = beginning.chosen if beginning else dict(cast(Archive, saved).metadata["chosen"])
         settings = replace(settings, seed=chosen.pop("seed", settings.seed))
         problem = settings.recipe.problem(problem.with_values(chosen), settings.seed)
+        searches = [search for search in searches if search.prepare(problem)]
         if beginning:
             run = Run(problem.start(beginning.sides), math.inf)
         else:
@@ -88,7 +89,8 @@ def fit(
                 ),
             ]
             limits = settings.max_sweeps, settings.tol, settings.seed
-            Loop(problem, searches, *limits, observers=observers, accepts_all=problem.is_sampler).finish(run)
+            manner = {"accepts_all": problem.is_sampler, "notices_crawls": not problem.is_sampler}
+            Loop(problem, searches, *limits, observers=observers, **manner).finish(run)
             state = next((each.best for each in stopping if each.best), run.state)
             sides = [problem.exchange.collect(side, state.sides[side], cutter) for side in (USERS, ITEMS)]
         fitted = Fitted(sides, problem.model, ratings.sides[ITEMS].counts)
@@ -155,7 +157,9 @@ def _identity(
         **({"solver": settings.solver} if settings.solver != "auto" else {}),
         "dtype": settings.dtype.name,
         "random_state": settings.seed if settings.seed_is_given else None,
-        "escape": [[search.name, search.settings()] for search in settings.new_searches()],
+        "escape": [
+            [search.name, search.settings()] for search in settings.new_searches() if not search.is_optional
+        ],
         "init": [checksum(np.asarray(factors, dtype=np.float64)) for factors in start],
         "validation": held_out.ratings.fingerprint() if held_out else None,
     }

@@ -73,12 +73,8 @@ def solve_systems(systems: np.ndarray, bounded: int, noise: np.ndarray) -> np.nd
             solutions[row, k] = solution[k]
         if len(noise):
             root = systems[row].copy()
-            _solve_in_place(root, unknowns)
-            for k in range(unknowns):
-                root[unknowns, k] = noise[row, k]
-            _substitute_back(root, unknowns)
-            for k in range(unknowns):
-                noise[row, k] = root[unknowns, k]
+            solve_in_place(root, unknowns)
+            solve_transposed(root, noise[row], unknowns)
     return solutions
 
 
@@ -90,7 +86,7 @@ def _solve_with_bounds(system: np.ndarray, unknowns: int, bounded: int) -> np.nd
         trial = system.copy()
         for k in range(bounded):
             trial[k, k] += np.inf if at_zero[k] else 0.0
-        _solve_in_place(trial, unknowns)
+        solve_in_place(trial, unknowns)
         x, wrong, steps = trial[unknowns], -1, steps + 1
         for k in range(bounded):
             slope = -system[unknowns, k]
@@ -105,8 +101,8 @@ def _solve_with_bounds(system: np.ndarray, unknowns: int, bounded: int) -> np.nd
         at_zero[wrong] = not at_zero[wrong]
 
 
-@kernel
-def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
+@kernel(_nrt=False)
+def solve_in_place(system: np.ndarray, unknowns: int) -> None:
     """Cholesky on the lower triangle. The last row comes in as the right-hand side and leaves as the solution."""
     for j in range(unknowns):
         floor = _SINGULAR * system[j, j]
@@ -118,15 +114,16 @@ def _solve_in_place(system: np.ndarray, unknowns: int) -> None:
                 system[j, j] = 1 / np.sqrt(entry) if entry > floor else 0.0
             else:
                 system[i, j] = entry * system[j, j]
-    _substitute_back(system, unknowns)
+    solve_transposed(system, system[unknowns], unknowns)
 
 
 @kernel(forceinline=True, _nrt=False)
-def _substitute_back(system: np.ndarray, unknowns: int) -> None:
+def solve_transposed(root: np.ndarray, vector: np.ndarray, unknowns: int) -> None:
+    """Turn `vector` into L^-T times itself. `root` is L, with the inverses of its diagonal."""
     for j in range(unknowns - 1, -1, -1):
-        system[unknowns, j] *= system[j, j]
+        vector[j] *= root[j, j]
         for k in range(j):
-            system[unknowns, k] -= system[unknowns, j] * system[j, k]
+            vector[k] -= vector[j] * root[j, k]
 
 
 @kernel(fastmath={"reassoc", "contract"})

@@ -36,7 +36,7 @@ class Rebalancing(ScheduledSearch[State]):
         for side in (USERS, ITEMS) if lam_bias and not nonnegative else ():
             own, opposite = _best_shift(now(side), now(1 - side), lam_bias or 0.0)
             maps[side], maps[1 - side] = maps[side] @ own, maps[1 - side] @ opposite
-        best = _best_scales if nonnegative else _best_mixing
+        best = _best_scales if nonnegative else best_mixing
         for side, mixing in enumerate(best(now(USERS).gram, now(ITEMS).gram)):
             maps[side][:, :-2] = maps[side][:, :-2] @ mixing
         after = now(USERS), now(ITEMS)
@@ -62,7 +62,7 @@ def _best_shift(
     return own_map, opposite_map
 
 
-def _best_mixing(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def best_mixing(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """M and M^-T that minimize tr(M^T A M) + tr(M^-1 B M^-T).
 
     The condition is S A S = B for S = M M^T. The symmetric root of S does not rotate the frame,
