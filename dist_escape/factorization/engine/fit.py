@@ -89,14 +89,21 @@ def fit(
                 ),
             ]
             limits = settings.max_sweeps, settings.tol, settings.seed
-            manner = {"accepts_all": problem.is_sampler, "notices_crawls": not problem.is_sampler}
-            Loop(problem, searches, *limits, observers=observers, **manner).finish(run)
+            samples = problem.is_sampler
+            Loop(
+                problem,
+                searches,
+                *limits,
+                observers=observers,
+                accepts_all=samples,
+                notices_crawls=not samples,
+            ).finish(run)
             state = next((each.best for each in stopping if each.best), run.state)
             sides = [problem.exchange.collect(side, state.sides[side], cutter) for side in (USERS, ITEMS)]
         fitted = Fitted(sides, problem.model, ratings.sides[ITEMS].counts)
         fitted = settings.recipe.completed(fitted, problem, state, beginning)
     training = {"n_ratings": ratings.n_ratings, "fingerprint": ratings.fingerprint()}
-    training["columns"] = ratings.columns
+    training |= {"columns": ratings.columns, "reading": ratings.reading.stored()}
     return FitResult(fitted, state.objective, run.history, run.sweeps, str(run.stop_reason), training)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dist_escape.errors import InputError
 from dist_escape.factorization.engine.exchange import Addend, Exchange, Sides
-from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.fitted import Fitted, FittedRatings
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.routes import Opposite
 from dist_escape.factorization.engine.settings import Beginning, Recipe
@@ -72,11 +72,13 @@ class ExplicitRecipe(Recipe):
 
     def completed(
         self, fitted: Fitted, problem: Factorization, state: State, beginning: Beginning | None
-    ) -> Fitted:
+    ) -> FittedRatings:
         exchange = replace(problem.exchange, rank=0)
         biases = (beginning and beginning.biases_only) or self.fit_biases(exchange)[0]
         sides = [exchange.collect(side, biases[side], None) for side in (USERS, ITEMS)]
-        return replace(fitted, biases_only=Fitted(sides, self._alone(exchange)))
+        return FittedRatings(
+            fitted.sides, fitted.model, fitted.item_counts, Fitted(sides, self._alone(exchange))
+        )
 
     def fit_biases(self, exchange: Exchange, given: Sides | None = None) -> tuple[Sides, float]:
         """Biases for what `given` factors leave of the ratings, as blocks of rank 0; and the RMS error left."""
