@@ -114,7 +114,7 @@ def local_client(workers: int, memory_limit: str | None = None, threads: int | N
 @contextmanager
 def _reporting_losses(client: Any) -> Iterator[None]:
     """One message and exit status 1, not the 2 of bad input: the same command may well succeed next time."""
-    from dist_escape.runtime.losses import losses_as_transient
+    from dist_escape.runtime.outages import losses_as_transient
 
     try:
         with losses_as_transient(client):

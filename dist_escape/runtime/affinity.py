@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from dist_escape.runtime.losses import losses_as_transient
+from dist_escape.runtime.outages import losses_as_transient
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler

@@ -24,7 +24,7 @@ from dask.typing import Key
 import dist_escape
 from dist_escape.runtime.affinity import BESIDE_INPUTS, affinity, rescuing_stranded_tasks, stretch_of
 from dist_escape.runtime.blas import single_threaded_blas
-from dist_escape.runtime.losses import losses_as_transient
+from dist_escape.runtime.outages import losses_as_transient
 from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import dist_escape
 from dist_escape.errors import ClusterOutage, ResourceError
-from dist_escape.runtime.losses import losses_as_transient
+from dist_escape.runtime.outages import losses_as_transient
 from dist_escape.runtime.scheduler import (
     LOST_SCHEDULER,
     current_client,

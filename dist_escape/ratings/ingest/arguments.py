@@ -29,7 +29,7 @@ from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.ratings.subsets import Positive
 from dist_escape.runtime.blocks import Blocks
-from dist_escape.runtime.losses import computed
+from dist_escape.runtime.outages import computed
 from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.frames import as_pandas

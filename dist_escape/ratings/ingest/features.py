@@ -14,7 +14,7 @@ from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import IdTable, as_ids
 from dist_escape.ratings.ingest.side_tables import read_side_table
-from dist_escape.runtime.losses import computed
+from dist_escape.runtime.outages import computed
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.encoding import ColumnCode, Encoding
 from dist_escape.tables.frames import as_pandas

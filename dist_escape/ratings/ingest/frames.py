@@ -17,7 +17,7 @@ from dist_escape.ratings.ids import as_ids
 from dist_escape.ratings.ingest.columns.names import is_user_name
 from dist_escape.ratings.ingest.columns.request import WIDE
 from dist_escape.ratings.reading import Reading
-from dist_escape.runtime.losses import computed
+from dist_escape.runtime.outages import computed
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.pairing import paired
 from dist_escape.tables.table import SAMPLE_ROWS, Part, Rows
