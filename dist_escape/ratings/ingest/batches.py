@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 
 from dist_escape.errors import InputError
 from dist_escape.ratings.ids import as_ids
-from dist_escape.ratings.ingest.columns.contents import yes_no_as_numbers
-from dist_escape.ratings.ingest.columns.request import IGNORE_TIME
+from dist_escape.ratings.ingest.columns.contents import EARLIEST_EPOCH_TIME, yes_no_as_numbers
+from dist_escape.ratings.ingest.columns.names import is_flag_name
+from dist_escape.ratings.ingest.columns.request import IGNORE_STRENGTH, IGNORE_TIME
 from dist_escape.ratings.ingest.missing_ids import is_marker
 from dist_escape.tables.cells import (
     Where,
@@ -166,6 +167,7 @@ class BatchReader:
             doubt = doubt or (None if self.decimal else _thousands_doubt(given, rating, where("rating")))
         elif self.not_rated.implicit:
             rating = np.ones(len(cells["user"]), np.float32)
+            doubt = doubt or _flag_doubt(self.names["rating"], rating, where("rating"))
         if rating is not None and (self.not_rated.implicit or np.isnan(rating).any()):
             usable, unusable = self.not_rated.usable(rating, [cells["user"], cells["item"]])
             rating, cells = rating[usable], {role: plain(each).take(usable) for role, each in cells.items()}
@@ -194,6 +196,16 @@ def summary_doubt(ids: pa.Array, where: Where) -> str | None:
     if not (_SUMMARY.fullmatch(last) or (before and all(map(is_number, before)) and is_summary_label(last))):
         return None
     return f"{where(len(ids) - 1)}: {shown(ids[-1].as_py())} is read as an id. If it sums up the others, remove it."
+
+
+def _flag_doubt(name: str, values: np.ndarray, where: Where) -> str | None:
+    """A column such as `viewed` was taken by its name and first cells, of which a Dask frame shows none."""
+    if not is_flag_name(name) or not (is_time := values > EARLIEST_EPOCH_TIME).any():
+        return None
+    return (
+        f"{where(int(is_time.argmax()))}: this is read as the strength of an event, but looks like a time. "
+        f"If it is one, use {IGNORE_STRENGTH} and name it with {option('timestamp')}."
+    )
 
 
 def _thousands_doubt(cells: pa.Array, values: np.ndarray, where: Where) -> str | None:

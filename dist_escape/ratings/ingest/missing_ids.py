@@ -66,7 +66,10 @@ def judge_ids(tally: pa.Table, role: str, reading: Reading) -> IdVerdict:
     among_integers = bool(rows) and _are_integers(others)
     guessed, doubted = [], []
     for text, row in suspects.items():
-        if text in markers or not len(others):
+        if text in markers:
+            continue
+        if not len(others):  # nothing to compare it with
+            doubted += [text] * bool(counts[row] >= _FEWEST_ROWS_OF_GIANT)
             continue
         if text not in rows:
             if _leads_by_far(counts, row) and (role, text) != (

@@ -111,6 +111,8 @@ def test_the_user_says_that_all_ids_are_real(nothing):
 
 
 def test_a_log_of_nothing_but_missing_ids():
+    with pytest.warns(UserWarning, match="400 of the 400 rows have the user 'NA'"):
+        de.ingest(LOG.assign(user="NA"), implicit=True)
     with pytest.raises(de.InputError, match="400 for no user"):
         de.ingest(LOG.assign(user=0), implicit=True, missing_user=0)
 
@@ -161,6 +163,13 @@ def test_yes_and_no_in_words(words):
 def test_a_flag_that_may_mean_something_else_is_named(columns, unused):
     with pytest.warns(UserWarning, match=f"{unused} is not used.*rating="):
         assert de.ingest(LOG.assign(**columns), implicit=True).n_ratings == 400
+
+
+def test_a_flag_is_no_id_and_a_time_is_no_flag():
+    log = LOG.rename(columns={"item": "ad"}).assign(clicked=HALF.astype(int))
+    assert same(de.ingest(log, implicit=True), LOG[HALF], implicit=True)
+    with pytest.warns(UserWarning, match="column 'viewed'.*looks like a time"):
+        de.ingest(dd.from_pandas(LOG.assign(viewed=SECONDS), 2), implicit=True)
 
 
 def test_other_flags_are_only_listed():

@@ -10,7 +10,8 @@ from dist_escape.tables.times import fitting_formats
 
 _ISO_DATE = r"^\d{4}-\d\d-\d\d($|[T ]\d\d:\d\d)"
 # The years 1995 to 2039, in seconds since 1970 or in thousandths, millionths or billionths of them.
-_EPOCH_SECONDS, _EPOCH_UNITS = (7.9e8, 2.2e9), (1, 1e3, 1e6, 1e9)
+EARLIEST_EPOCH_TIME, _LATEST_EPOCH_TIME = 7.9e8, 2.2e9
+_EPOCH_UNITS = (1, 1e3, 1e6, 1e9)
 _YES, _NO = ("true", "t", "yes", "y"), ("false", "f", "no", "n")
 
 
@@ -78,7 +79,7 @@ def holds_dates(table: Table, column: int) -> bool:
 
 def holds_epoch_times(table: Table, column: int) -> bool:
     """Ids of ten digits look the same, so this alone proves nothing."""
-    values, (first, last) = sampled_numbers(table, column), _EPOCH_SECONDS
+    values, first, last = sampled_numbers(table, column), EARLIEST_EPOCH_TIME, _LATEST_EPOCH_TIME
     if values is None or not values.size:
         return False
     return any(first * unit <= values.min() and values.max() <= last * unit for unit in _EPOCH_UNITS)

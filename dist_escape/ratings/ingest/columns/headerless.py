@@ -135,5 +135,11 @@ def _rating_fits(table: Table, guessed: dict[str, int], numbers_only: bool = Fal
     if ratings is None or not ratings.size:
         return not (numbers_only and ratings is None)
     times = sampled_numbers(table, guessed["timestamp"]) if "timestamp" in guessed else None
-    is_last = times is None or not times.size or is_constant(table, guessed["timestamp"])
-    return bool(ratings.min() < _SMALLEST_TIME and (is_last or np.max(times) > np.median(ratings)))  # type: ignore[arg-type]
+    if (
+        times is None
+        or not times.size
+        or is_constant(table, guessed["timestamp"])
+        or times.tolist() in ([0], [1])
+    ):
+        return bool(ratings.min() < _SMALLEST_TIME)
+    return bool(ratings.min() < _SMALLEST_TIME and times.max() > np.median(ratings))

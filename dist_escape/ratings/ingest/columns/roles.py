@@ -24,6 +24,7 @@ from dist_escape.ratings.ingest.columns.names import (
     USUAL_NAMES,
     WEAK,
     candidates,
+    is_flag_name,
     is_user_name,
     name_key,
 )
@@ -131,7 +132,8 @@ def _unused_strength(table: Table, free: Sequence[int], flags: Sequence[int], us
     suspects = list(flags)
     if used is None:
         keys = {at: name_key(table.names[at]) for at in free if at not in flags}
-        suspects += [at for at, key in keys.items() if OUTCOME.fullmatch(key) and may_be_flags(table, at)]
+        outcomes = [at for at, key in keys.items() if OUTCOME.fullmatch(key) and may_be_flags(table, at)]
+        suspects += [at for at in outcomes if keys[at].endswith("ed") or not _is_unseen_text(table, at)]
         suspects += [at for at, key in keys.items() if HAPPENED.fullmatch(key) and _has_numbers(table, at)]
         if len(free) == 1 and not suspects and _has_numbers(table, free[0]):
             is_id = is_unnamed(table.names[free[0]]) or re.search("(id|index|no)$", keys[free[0]])
@@ -180,7 +182,12 @@ def _possible_ids(table: Table, role: str, free: Sequence[int], found: dict[str,
         ):
             return []  # what follows the rating is usually a remark on it
     possible = [index for index in free if may_be_ids(table, index)]
-    return [index for index in possible if not holds_dates(table, index)] or possible
+    flags = [
+        at
+        for at in possible
+        if is_flag_name(table.names[at]) and may_be_flags(table, at) and _has_numbers(table, at)
+    ]
+    return [at for at in possible if not (at in flags or holds_dates(table, at))] or possible
 
 
 def _doubt(table: Table, role: str, chosen: int, sureness: int, free: Sequence[int]) -> str | None:
