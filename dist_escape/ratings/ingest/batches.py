@@ -165,9 +165,9 @@ class BatchReader:
             given = cells.pop("rating")
             rating = self.not_rated.ratings(given, self.decimal, where("rating"), self.other_column)
             doubt = doubt or (None if self.decimal else _thousands_doubt(given, rating, where("rating")))
+            doubt = doubt or _flag_doubt(self.names["rating"], rating, where("rating"))
         elif self.not_rated.implicit:
             rating = np.ones(len(cells["user"]), np.float32)
-            doubt = doubt or _flag_doubt(self.names["rating"], rating, where("rating"))
         if rating is not None and (self.not_rated.implicit or np.isnan(rating).any()):
             usable, unusable = self.not_rated.usable(rating, [cells["user"], cells["item"]])
             rating, cells = rating[usable], {role: plain(each).take(usable) for role, each in cells.items()}
