@@ -184,6 +184,7 @@ def _estimator(
 
 def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
     from dist_escape.regression.api.result import SOURCE_WORDS
+    from dist_escape.regression.data.record import spelling_words
 
     result, coefficients = model.describe(), model.coefficients()
     result = {name: result[name] for name in ("rows", "features")} | more | result
@@ -203,9 +204,7 @@ def _report(model: Any, more: dict[str, Any], as_json: bool) -> None:
     result.pop("doubts", None)  # Each was a warning.
     if "respelled" in result:
         result["respelled"] = {
-            name: ", ".join(
-                f"{rare!r} as {usual!r}" for rare, usual in list(pairs.items())[:_MOST_COLUMNS_SHOWN]
-            )
+            name: ", ".join(spelling_words(*pair) for pair in list(pairs.items())[:_MOST_COLUMNS_SHOWN])
             for name, pairs in result["respelled"].items()
         }
     emit(result | {part: _shortened(result[part]) for part in _ACCOUNT if part in result}, as_json)

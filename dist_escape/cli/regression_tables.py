@@ -36,9 +36,13 @@ def open_table(
 def _new_rows(
     model: Any, path: str, options: ReadOptions, transpose: bool
 ) -> tuple[Any, "np.ndarray | None"]:
+    from dist_escape.regression.data.tables import FileTable
+
     if not hasattr(model, "coef_"):
         raise InputError("That is a whole surface, which has no one prediction. Give a model from `regress`.")
     X, labels = open_table(path, options, (), transpose)
+    if isinstance(X, FileTable):
+        X = model._rows(X).source  # with its columns spelled as in the fit
     if labels is not None:
         # A sparse file is only as wide as its last feature that is not 0.
         X.resize(X.shape[0], len(model.coef_))

@@ -8,6 +8,7 @@ import pandas as pd
 from dist_escape.regression.api.estimator import MCPModel
 from dist_escape.regression.api.result import SOURCE_WORDS, MCPSurface
 from dist_escape.regression.api.selection import AtTheBestPoint
+from dist_escape.regression.data.record import spelling_words
 from dist_escape.reporting.page import Report, Section
 from dist_escape.reporting.plots import plot_cv, plot_gain, plot_paths
 from dist_escape.reporting.regression_plots import SMALLEST_GAIN, gamma_label
@@ -93,7 +94,7 @@ def _columns(surface: MCPSurface) -> list[Section]:
         for name, what in summary.get(part, {}).items():
             changes.setdefault(name, []).append(wording.format(what))
     for name, pairs in summary.get("respelled", {}).items():
-        changes.setdefault(name, []).extend(f"{rare!r} read as {usual!r}" for rare, usual in pairs.items())
+        changes.setdefault(name, []).extend(spelling_words(*pair) for pair in pairs.items())
     text = (
         f"{summary['rows_skipped']:,} rows had no outcome, and were skipped. "
         if "rows_skipped" in summary

@@ -10,9 +10,9 @@ import pandas as pd
 
 from dist_escape.errors import InputError
 from dist_escape.storage.schema import Schema
-from dist_escape.tables.cells import folded, is_missing
+from dist_escape.tables.cells import is_missing
 from dist_escape.tables.quantities import Notation
-from dist_escape.tables.spellings import places_among
+from dist_escape.tables.spellings import in_order, places_among
 from dist_escape.tables.survey import Survey, days, entries, holds_plain_numbers, numbers, plain_numbers
 from dist_escape.tables.table import listed, shown
 
@@ -62,8 +62,7 @@ class ColumnCode:
             )
         found = found.in_one_spelling()
         common = sorted((-count, level) for level, count in found.counts.items() if count >= least_count)
-        # Which spelling happens to be the commonest must not decide the order.
-        levels = sorted((level for _, level in common[:most_levels]), key=folded if found.respelled else None)
+        levels = in_order((level for _, level in common[:most_levels]), found.respelled)
         kind = "unused" if not levels else "list" if found.is_list else "category"
         return ColumnCode(found.name, kind, levels, found.separator, in_any_spelling=bool(levels))
 

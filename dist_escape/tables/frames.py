@@ -3,8 +3,8 @@
 import sys
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
 
@@ -38,6 +38,13 @@ class FrameReader:
     dropped: Collection[int] = ()  # positions in the first file
     verbatim: Collection[int] = ()  # those that stay as they are written, as ids must
     remedy: str | None = None  # for a slip in a column of numbers. Without one, that column is text.
+    aliases: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the frames' names for some of the files' columns
+
+    @property
+    def all_names(self) -> list[str]:
+        return [self.aliases.get(name, name) for name in self.tables[0].names]
 
     @property
     def positions(self) -> list[int]:
@@ -45,7 +52,8 @@ class FrameReader:
 
     @property
     def names(self) -> list[str]:
-        return [self.tables[0].names[k] for k in self.positions]
+        names = self.all_names
+        return [names[k] for k in self.positions]
 
     def position_of(self, column: str | int) -> int:
         first = self.tables[0]
@@ -94,7 +102,8 @@ class FrameReader:
 
     def _parts(self) -> list[Part]:
         first, parts = self.tables[0], []
-        left_out = {first.names[k] for k in self.dropped} - set(self.names)
+        names = [first.names[k] for k in self.positions]
+        left_out = {first.names[k] for k in self.dropped} - set(names)
         for table in self.tables:
             if different := sorted((set(first.names) ^ set(table.names)) - left_out):
                 raise InputError(
@@ -102,12 +111,12 @@ class FrameReader:
                     "Give files with the same columns."
                 )
             parts += table.parts(
-                self.positions if table.names == first.names else list(map(table.names.index, self.names))
+                self.positions if table.names == first.names else list(map(table.names.index, names))
             )
         return parts
 
     def with_verbatim(self, names: Collection[str]) -> "FrameReader":
-        return replace(self, verbatim={k for k, name in enumerate(self.tables[0].names) if name in names})
+        return replace(self, verbatim={k for k, name in enumerate(self.all_names) if name in names})
 
 
 @dataclass(frozen=True)

@@ -110,7 +110,9 @@ class _Rows:
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.values.index.compute() if self.order else self.values.index
+        # Dask can read the index alone only from the frame as it was given.
+        index = (self.values if self.is_shuffled else self.given).index
+        return index.compute() if self.order else index
 
     @property
     def is_numbered(self) -> bool:

@@ -17,7 +17,7 @@ _SYMBOL = r"[$\u00a2-\u00a5\u0e3f\u20a0-\u20bf\uffe5]"
 _CURRENCY = rf"[A-Z]{{0,2}}{_SYMBOL}|(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL|Rs|Fr|kr)\.?"
 _SIGN = r"[-+\u2212\u2013]"
 _DIGITS = r"(([1-9]\d{0,2}([.,' \u00a0\u202f\u2019]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
-_WORD = r"[^\W\d_]{1,11}[23]?\.?"
+_WORD = r"(?!(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b)[^\W\d_]{1,11}[23]?\.?"
 _UNIT = rf"[%\u2030]|\u00b0 ?[CF]?|{_SYMBOL}|(sq\.? |fl\.? )?{_WORD}(/{_WORD}){{0,2}}"
 _WRITTEN = re.compile(
     rf"(?P<open>\()?(?P<sign>{_SIGN})?\s*(?P<before>{_CURRENCY})?\s*(?P<inner>{_SIGN}|\()?(?P<digits>{_DIGITS})"
@@ -105,6 +105,9 @@ class Notation:
     decimal: str | None = None
 
 
+PLAIN = Notation()
+
+
 def read_quantities(
     texts: Sequence[str], known: Notation | None, decimal: str | None, refusal: Callable[[int, str], str]
 ) -> tuple[np.ndarray, Notation]:
@@ -122,6 +125,8 @@ def read_quantities(
         if each is None:
             raise InputError(refusal(place, "Correct it, or leave it empty."))
         if not same_unit(each.unit, unit) and (each.unit or (is_scaled and each.number.strip("-0.,"))):
+            if not (unit or known):
+                raise InputError(refusal(place, "Correct it, or leave it empty."))
             usual = f"in {shown(unit)}" if unit else "without a unit"
             others = "The fit had them" if known else "The others are"
             raise InputError(refusal(place, f"{others} {usual}. Write them all alike."))

@@ -1,7 +1,7 @@
-"""Levels and labels that are the same but for letter case, spacing or Unicode form."""
+"""Levels and labels that are the same but for letter case, spacing, Unicode form or a final full stop."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,17 @@ _ONE_LETTER_OR_PAIRS = re.compile(r"\w|((\w)[/|]?\2)+")
 
 def respellings(counts: Mapping[str, int]) -> dict[str, str]:
     """From each of the rarer spellings of a text to its commonest."""
-    keys = {text: folded(text) for text in sorted(counts, key=lambda text: (-counts[text], text))}
+    keys = {text: _key(text) for text in sorted(counts, key=lambda text: (-counts[text], text))}
     if len(kinds := set(keys.values())) == 1 and _ONE_LETTER_OR_PAIRS.fullmatch(kinds.pop()):
         keys = {text: text.strip() for text in keys}
     usual: dict[str, str] = {}
     return {text: usual[key] for text, key in keys.items() if usual.setdefault(key, text) != text}
+
+
+def in_order(levels: Iterable[str], respelled: Mapping[str, str]) -> list[str]:
+    """Sorted. Where the case varies, the one that happens to be the commonest must not decide the order."""
+    capitals = ((sum(map(str.isupper, text)) for text in pair) for pair in respelled.items())
+    return sorted(levels, key=folded if any(rare != usual for rare, usual in capitals) else None)
 
 
 def places_among(
@@ -30,7 +36,11 @@ def places_among(
     places = np.array([exact.get(text, -1) for text in distinct], np.intp)
     if in_any_spelling and (places < 0).any():
         loose: dict[str, int] = {}
-        for place, key in enumerate(map(folded, levels)):
+        for place, key in enumerate(map(_key, levels)):
             loose[key] = -1 if key in loose else place
-        places[places < 0] = [loose.get(folded(text), -1) for text in distinct[places < 0]]
+        places[places < 0] = [loose.get(_key(text), -1) for text in distinct[places < 0]]
     return places[codes]
+
+
+def _key(text: str) -> str:
+    return folded(text).removesuffix(".")

@@ -19,7 +19,8 @@ from dist_escape.tables.survey import numbers
 from dist_escape.tables.table import shown
 
 _MOST_COLUMNS = 64  # the first ones are evidence enough
-_MOST_SUSPECTS = 10_000
+_FEW_SUSPECTS, _MOST_SUSPECTS = 10, 10_000
+_LARGEST = 1e100
 _ROUNDING = 2e-3  # as a share: a sum is often of more digits than its terms show
 _BEYOND_CHANCE, _BEYOND_CHANCE_AT_AN_END = 1e-3, 0.1
 _LEAST_TERMS = 4  # of a sum without a label
@@ -56,21 +57,17 @@ class Ledger:
     def of(frame: pd.DataFrame) -> "Ledger":
         if 0 in frame.shape:
             return Ledger()
-        labels, columns = np.full(len(frame), "", object), []
+        labels, columns = dict[int, str](), []
         for level in range(frame.index.nlevels):
             _note_labels(frame.index.get_level_values(level), labels)
-        for k in range(min(frame.shape[1], _MOST_COLUMNS)):
-            cells = frame.iloc[:, k]
-            columns.append(_as_numbers(cells, _note_labels(cells, labels)))
-        is_suspect = labels != ""
-        is_suspect[[0, -1]] = True
-        positions = _thinned(np.flatnonzero(is_suspect))
-        running = np.stack(
-            [np.add.reduceat(_tallies(x), positions, axis=-1).cumsum(axis=-1).T for x in columns], -1
-        )
+        for _, cells in frame.iloc[:, :_MOST_COLUMNS].items():
+            columns.append((cells, _note_labels(cells, labels)))
+        positions = _thinned(np.array(sorted({0, *labels, len(frame) - 1})))
+        values, runs = zip(*(_at_and_between(_as_numbers(*each), positions) for each in columns), strict=True)
+        running = np.stack(runs, -1).cumsum(axis=0)
         above = np.concatenate([np.zeros_like(running[:1]), running[:-1]])
-        values = np.column_stack([x[positions] for x in columns])
-        return Ledger(len(frame), running[-1], positions, labels[positions], values, above)
+        texts = np.array([labels.get(row, "") for row in positions.tolist()], object)
+        return Ledger(len(frame), running[-1], positions, texts, np.column_stack(values), above)
 
     def __add__(self, other: "Ledger") -> "Ledger":
         if not (self.n_rows and other.n_rows):
@@ -89,6 +86,11 @@ class Ledger:
     def summary_rows(self) -> SummaryRows:
         if not self.n_rows:
             return SummaryRows({}, [])
+        if not any(self.labels):
+            none = np.zeros(len(self.labels), bool)
+            return SummaryRows(
+                {int(self.positions[k]): "" for k in {0, len(none) - 1} if self._sums_all_others(k, none)}, []
+            )
         keys = pd.Series([folded(label) for label in self.labels], dtype=object)
         is_labelled, is_single = (keys != "").to_numpy(), ~keys.duplicated(keep=False).to_numpy()
         is_bare = np.array([is_summary_label(key, alone=True) for key in keys]) & is_single
@@ -142,7 +144,8 @@ class Ledger:
                 is_sum, is_mean = np.abs(values - sums) <= slack, np.abs(values - sums / counts) <= digit
                 agree = is_given & (is_sum | is_mean)
                 fit = 2 * agree.sum(axis=1) >= np.maximum(is_given.sum(axis=1), 1)
-                cells = np.fmin(density * np.where(is_sum, slack, digit), 1)
+                # Small whole numbers agree easily in any column, as 1 + 2 = 3 does in one that counts.
+                cells = np.fmin(np.fmax(density * np.where(is_sum, slack, digit), digit / np.abs(values)), 1)
                 chance = np.prod(cells, axis=1, where=agree & (counts > 1) & (whole[1] > 2))
                 fits[aside] |= fit
                 chances[aside] = np.minimum(chances[aside], np.where(fit, chance, 1))
@@ -176,7 +179,7 @@ def ledger_of(frames: Iterable[pd.DataFrame]) -> Ledger:
     return sum(map(Ledger.of, frames), Ledger())
 
 
-def _note_labels(cells: pd.Series | pd.Index, labels: np.ndarray) -> np.ndarray | None:
+def _note_labels(cells: pd.Series | pd.Index, labels: dict[int, str]) -> np.ndarray | None:
     """Adds to the `labels` of the rows, and returns which cells have one. None unless the cells may be text."""
     if cells.dtype.kind not in "OUT":
         return None
@@ -188,27 +191,40 @@ def _note_labels(cells: pd.Series | pd.Index, labels: np.ndarray) -> np.ndarray 
         [x if isinstance(x, str) and is_summary_label(x) else "" for x in distinct] + [""], object
     )
     is_label = (texts != "")[codes]
-    rows = np.flatnonzero(is_label & (labels == ""))
-    labels[rows] = texts[codes[rows]]
+    for row in _thinned(np.flatnonzero(is_label)).tolist():
+        labels.setdefault(row, texts[codes[row]])
     return is_label
 
 
 def _as_numbers(cells: pd.Series, is_label: np.ndarray | None) -> np.ndarray:
-    """NaN for all that is no finite number."""
-    values = np.full(len(cells), np.nan)
+    """NaN for all that is no number."""
     if cells.dtype.kind in "biuf":
-        values = cells.to_numpy(np.float64, na_value=np.nan)
-    elif is_label is not None and any(Quantity.of(str(x)) for x in cells[~is_label].dropna().iloc[:5]):
+        return np.ascontiguousarray(cells.to_numpy(np.float64, na_value=np.nan))
+    values = np.full(len(cells), np.nan)
+    if is_label is not None and any(Quantity.of(str(x)) for x in cells[~is_label].dropna().iloc[:5]):
         with suppress(InputError):  # The survey names the cell.
             values[~is_label] = numbers(cells[~is_label], "")
-    return np.where(np.isinf(values), np.nan, values)
+    return values
+
+
+def _at_and_between(values: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column's values at the positions, and its tally from each to the next."""
+    at = np.where(np.abs(values[positions]) < _LARGEST, values[positions], np.nan)
+    if len(positions) <= _FEW_SUSPECTS:
+        # The quick way, for a column without gaps.
+        with np.errstate(all="ignore"):
+            runs = np.array(
+                [(x.sum(), len(x), np.count_nonzero(x != 0), x @ x) for x in np.split(values, positions[1:])]
+            )
+        if runs[:, 3].sum() < _LARGEST:
+            return at, runs
+    return at, np.add.reduceat(_tallies(values), positions, axis=-1).T
 
 
 def _tallies(values: np.ndarray) -> np.ndarray:
-    is_known = ~np.isnan(values)
+    is_known = np.abs(values) < _LARGEST
     known = np.where(is_known, values, 0.0)
-    with np.errstate(over="ignore"):
-        return np.stack([known, is_known, known != 0, np.minimum(known**2, 1e290)])
+    return np.stack([known, is_known, known != 0, known**2])
 
 
 def _half_a_digit(values: np.ndarray) -> np.ndarray:

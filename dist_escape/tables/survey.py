@@ -11,7 +11,14 @@ from pandas.api import types
 
 from dist_escape.errors import InputError
 from dist_escape.tables.cells import as_text, is_missing, is_nearly_numbers, is_number
-from dist_escape.tables.quantities import MOST_CODES, Notation, are_quantities, read_quantities, same_unit
+from dist_escape.tables.quantities import (
+    MOST_CODES,
+    PLAIN,
+    Notation,
+    are_quantities,
+    read_quantities,
+    same_unit,
+)
 from dist_escape.tables.spellings import respellings
 from dist_escape.tables.table import shown
 from dist_escape.tables.times import EARLIEST, fitting_formats, to_times
@@ -36,7 +43,7 @@ class Survey:
     separator: str | None = None  # between the entries of a list that is written as text
     is_list: bool = False
     date_formats: tuple[str, ...] = ()  # all that fit
-    notation: Notation = field(default_factory=Notation)
+    notation: Notation = PLAIN
     as_levels: "Survey | None" = (
         None  # of a few numbers with a unit, in case other pieces show them to be levels
     )
@@ -211,7 +218,7 @@ def written_numbers(
     if cells.dtype.kind == "m":
         cells = cells / pd.Timedelta(days=1)
     if types.is_numeric_dtype(cells):
-        return cells.to_numpy(np.float64, na_value=np.nan), Notation()
+        return cells.to_numpy(np.float64, na_value=np.nan), PLAIN
     decimal, objects = cells.attrs.get("decimal"), pd.Series(cells.to_numpy(object), dtype=object)
     values = pd.to_numeric(objects, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
     is_unread = np.isnan(values) & objects.notna().to_numpy()
@@ -219,7 +226,7 @@ def written_numbers(
     gaps = [text for text in unread.unique() if is_missing(text.strip()) or text.strip() == "?"]
     is_unread[is_unread] = ~unread.isin(gaps)
     if not is_unread.any() and "," not in (decimal, known and known.decimal):
-        return values, Notation()
+        return values, PLAIN
     # What was read is read again, since 1.234 may be above a thousand.
     rows = np.flatnonzero(is_unread | (np.isfinite(values) & objects.map(type).eq(str).to_numpy()))
     codes, texts = pd.factorize(objects.iloc[rows].map(str))

@@ -216,3 +216,27 @@ def test_every_family_is_fitted_predicted_scored_and_reported(tmp_path, flags, c
         said in (tmp_path / "page.html").read_text()
         for said in ("share of folds", "gaps filled", "logarithm" if not columns else "add to the log")
     )
+
+
+def test_the_command_tells_how_it_read_a_table_and_which_class_it_models(tmp_path):
+    group = np.where(y + 3 * X[::-1, 0] > np.median(y), "case", "control").astype(object)
+    group[:2] = [label.upper() for label in group[:2]]
+    rows = pd.DataFrame({"group": group, "dose": [f"{x:.2f} mg" for x in y]})
+    rows.loc[60] = ["Total", f"{y.round(2).sum():.2f} mg"]
+    rows.to_csv(tmp_path / "study.csv", index=False)
+    fit = ["--family", "binomial", "--target", "group", "--lam", "0.02", "--out", tmp_path / "model"]
+    text = regress(tmp_path / "study.csv", *fit).stdout
+    for line in (
+        r"summary rows +row 60 \('Total'\)",
+        "dose: number in mg",
+        "respelled +group: 'C",
+        "modelled class +control",
+    ):
+        assert re.search(line, text)
+    assert "coefficients of the log odds of 'control'" in text
+    rows[:60].set_axis(["Group", "Dose"], axis=1).to_csv(tmp_path / "new.csv", index=False)
+    for command in ("predict", "evaluate"):
+        assert (
+            CliRunner().invoke(main, [command, str(tmp_path / "model"), str(tmp_path / "new.csv")]).exit_code
+            == 0
+        )

@@ -87,6 +87,12 @@ def test_levels_and_names_that_read_like_labels_stay(seed):
         assert not Ledger.of(rows).summary_rows().labels
 
 
+def test_counters_add_up_by_chance():
+    titles = [f"Episode {k}" if k != 3 else "Queens of All Media" for k in range(1, 200)]
+    table = pd.DataFrame({"number": range(1, 200), "episode": np.arange(199) % 12 + 1, "title": titles})
+    assert not Ledger.of(table).summary_rows().labels
+
+
 def test_a_total_that_does_not_add_up_is_named():
     found = Ledger.of(stacked(SHOPS[:20], TOTAL)).summary_rows()
     assert not found.labels

@@ -80,7 +80,11 @@ class NewRows:
             given = {role: x for role, x in given.items() if role != "offset"}
             given |= {"offset": None} if record.has_offset else {}
         X, given = paired(X, given)
-        return NewRows(as_table(X) or X, record, names, given)
+        if (table := as_table(X)) and record.encoding:
+            named = [name for name in given.values() if isinstance(name, str) and name in table.columns]
+            wanted = [code.name for code in record.encoding.used] + [*record.roles.values(), *named]
+            table = table.spelled_as(wanted)
+        return NewRows(table or X, record, names, given)
 
     def linear(self, coefficients: sparse.csr_array, intercepts: np.ndarray) -> Any:
         """Of shape (n, *intercepts.shape), with one row of `coefficients` for each intercept."""

@@ -11,7 +11,7 @@ from dist_escape.tables.table import is_unnamed, shown
 
 _ID_NAME = re.compile(r"(?i:row[_ .]?(names?|ids?|numbers?|num|no|index)?|id|.*[_ .]id)|.*[a-z]I[dD]")
 _COUNTER_NAME = re.compile(
-    r"(?i:#|index|idx|level_0|no\.?|nr\.?|number|obs|observation|case|record|serial|order)"
+    r"(?i:#|index|idx|level_0|no\.?|nr\.?|number|obs|observation|obs|observation|case|record|serial|order)"
 )
 # These take a name in lower case, with spaces between its words.
 _NAMES_A_THING = re.compile(
@@ -75,7 +75,7 @@ def numberings(frame: pd.DataFrame, columns: list[Survey]) -> dict[str, Numberin
 
 def why_no_variable(column: Survey, numbering: Numbering | None, has_header: bool) -> str | None:
     """Where both the name and the numbers say so."""
-    name, words, count = column.name, _words(column.name), column.n_rows - column.n_missing
+    name, count = column.name, column.n_rows - column.n_missing
     if is_unnamed(name.strip()):
         return "unnamed, as row numbers are"
     if not numbering or count < _LEAST_TELLING_ROWS:
@@ -85,6 +85,7 @@ def why_no_variable(column: Survey, numbering: Numbering | None, has_header: boo
     is_counter = _COUNTER_NAME.fullmatch(name) or (name == "0" and not has_header and column.typical <= count)
     if numbering.is_counting and is_counter:
         return "row numbers"
+    words = _words(name)
     digits = {len(f"{end:.0f}") for end in (numbering.least, numbering.most)}
     is_serial = len(digits) == 1 and min(digits) >= _LEAST_DIGITS and count >= 2 * _LEAST_TELLING_ROWS
     is_dense = _never_repeats(numbering, count, _BEYOND_CHANCE / 2)
@@ -121,7 +122,7 @@ def doubt_about(column: Survey, numbering: Numbering | None, is_first: bool, n_d
 
 
 def is_named_as_ids(name: str) -> bool:
-    return _ID_NAME.fullmatch(name) is not None and not name.lower().startswith("row")
+    return name[-2:].lower() == "id" and _ID_NAME.fullmatch(name) is not None
 
 
 def _never_repeats(numbering: Numbering, count: int, least_expected: float) -> bool:

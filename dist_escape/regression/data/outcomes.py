@@ -16,7 +16,7 @@ from dist_escape.tables.frames import collected_together, is_lazy_frame
 from dist_escape.tables.pairing import in_sequence
 from dist_escape.tables.quantities import Quantity
 from dist_escape.tables.row_order import is_dask_frame
-from dist_escape.tables.spellings import places_among, respellings
+from dist_escape.tables.spellings import in_order, places_among, respellings
 from dist_escape.tables.table import listed, shown
 
 _EVENT_NAMES, _TIME_NAMES = ("event", "status"), ("time", "duration")
@@ -128,8 +128,7 @@ class Labels(NamedTuple):
         """From how often each label occurs. `name` is that of a column that was given by name."""
         usual = respellings(counts) if all(isinstance(label, str) for label in counts) else {}
         try:
-            # Which spelling happens to be the commonest must not decide which class is modelled.
-            distinct = np.array(sorted(set(counts) - set(usual), key=folded if usual else None), dtype)
+            distinct = np.array(in_order(set(counts) - set(usual), usual), dtype)
         except TypeError:
             raise InputError(f"{role} mixes kinds of labels: {listed(list(counts))}. Use one kind.") from None
         if role == "strata":

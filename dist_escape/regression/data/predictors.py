@@ -78,8 +78,8 @@ class Predictors:
                 imputed[each.name] = each.n_missing
             if each.respelled:
                 respelled[each.name] = each.respelled
-            if code.kind == "number" and not is_kept:
-                n_ids = len(each.counts) if each.counts and identifiers.is_named_as_ids(each.name) else 0
+            if code.kind == "number" and (numbering or each.counts) and not is_kept:
+                n_ids = len(each.counts) if identifiers.is_named_as_ids(each.name) else 0
                 doubts.append(identifiers.doubt_about(each, numbering, each is found.columns[0], n_ids))
             elif code.kind == "category" and not is_kept and (unlike := _unlike_numbers(each)):
                 doubts.append(f"The column {shown(each.name)} is used as a category, since it has {unlike}.")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,11 @@ from dist_escape.tables.table import shown
 _STORED = Schema("left_out imputed roles labels has_offset n_skipped")
 _STORED_IF_ANY = Schema("summary_rows respelled doubts")
 _MOST_NAMED, _MOST_DOUBTS = 10, 5
+
+
+def spelling_words(rare: str, usual: str) -> str:
+    looks_alike = normalize("NFC", rare) == normalize("NFC", usual)
+    return f"{ascii(rare) if looks_alike else shown(rare)} as {shown(usual)}"
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class InputRecord:
     def warnings(self) -> list[str]:
         """Of the summary, the parts in which the reading overruled the table, or is unsure."""
         spellings = [
-            f"{shown(rare)} as {shown(usual)} in {shown(column)}"
+            f"{spelling_words(rare, usual)} in {shown(column)}"
             for column, pairs in self.respelled.items()
             for rare, usual in pairs.items()
         ]

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
 from dist_escape.tables.reshaped import TransposedTable
 from dist_escape.tables.row_order import is_dask_frame
+from dist_escape.tables.spellings import places_among
 from dist_escape.tables.table import find_column, listed, shown
 
 # Files with more cells than this are read by tasks, piece by piece.
@@ -34,6 +35,18 @@ class NamedTable(ABC):
     def read(self) -> pd.DataFrame | Blocks[Iterable[pd.DataFrame]]:
         """A frame, or consecutive pieces of one."""
 
+    @abstractmethod
+    def renamed(self, names: Mapping[str, str]) -> "NamedTable": ...
+
+    def spelled_as(self, wanted: Collection[str]) -> "NamedTable":
+        """With the `wanted` names for the columns that have them in another case or spacing."""
+        present, known = set(self.columns), set(wanted)
+        if not (lacking := [name for name in wanted if name not in present]):
+            return self
+        others = [name for name in self.columns if name not in known]
+        places = places_among([x.replace("_", " ") for x in others], [x.replace("_", " ") for x in lacking])
+        return self.renamed({others[k]: name for k, name in zip(places, lacking, strict=True) if k >= 0})
+
     def name_of(self, column: str) -> str:
         if (position := find_column(self.columns, column)) is None:
             raise InputError(
@@ -49,6 +62,9 @@ class DataFrameTable(NamedTable):
     @property
     def columns(self) -> list[str]:
         return list(map(str, self.frame.columns.tolist()))
+
+    def renamed(self, names: Mapping[str, str]) -> NamedTable:
+        return DataFrameTable(self.frame.rename(columns=names)) if names else self
 
     def read(self) -> pd.DataFrame | Blocks[Iterable[pd.DataFrame]]:
         return Blocks.of_collection(self.frame).map(_alone) if is_dask_frame(self.frame) else self.frame
@@ -82,9 +98,12 @@ class FileTable(NamedTable):
     def columns(self) -> list[str]:
         return self.reader.names
 
+    def renamed(self, names: Mapping[str, str]) -> NamedTable:
+        return FileTable(replace(self.reader, aliases={**self.reader.aliases, **names}))
+
     def name_of(self, column: str) -> str:
         """Positions count the columns of the file, dropped ones too."""
-        name = self.reader.tables[0].names[position := self.reader.position_of(column)]
+        name = self.reader.all_names[position := self.reader.position_of(column)]
         if position in self.reader.dropped:
             raise InputError(f"The column {name!r} is needed, but --drop leaves it out. Keep it.")
         return name
@@ -108,7 +127,7 @@ class FileTable(NamedTable):
 
         Unless it `is_strict`, a word among numbers makes their column text.
         """
-        names = self.reader.tables[0].names
+        names = self.reader.all_names
         if lacking := [name for name in wanted if name not in set(names)]:
             raise InputError(f"{self.reader.tables[0].name} lacks {listed(lacking)}, which the fit had.")
         # Any one column tells the number of rows.

@@ -137,6 +137,12 @@ def test_spellings_are_known_at_prediction(form, tmp_path):
     np.testing.assert_allclose(model.predict(form(RETYPED)), model.predict(CLEAN))
 
 
+def test_columns_are_known_in_another_case(form):
+    model = fit(CLEAN.rename(columns={"income": "net_income"}))
+    rows = CLEAN.rename(columns={"income": "Net Income", "town": "TOWN ", "cost": "Cost"})
+    assert model.evaluate(form(rows)) == pytest.approx(fit(CLEAN).evaluate(CLEAN))
+
+
 def test_a_model_from_before_knows_only_its_own_spellings_and_says_so(tmp_path, monkeypatch):
     stored = record.Encoding.stored
     with monkeypatch.context() as patch:

@@ -101,3 +101,16 @@ def test_what_needs_all_rows_in_one_place_is_refused_before_any_read(monkeypatch
         mcp_surface(X, outcomes("binomial", ETA, 0), family="binomial")
     with pytest.raises(InputError, match='scoring="deviance"'):
         MCPClassifierCV(scoring="auc").fit(da.from_array(X, 1000), outcomes("binomial", ETA, 0))
+
+
+def test_each_pass_over_a_shuffled_frame_has_the_same_folds(passes, monkeypatch):
+    table = pd.DataFrame(X).add_prefix("x").assign(y=outcomes("binomial", ETA, 0), day=np.arange(3000) % 7)
+    model = MCPClassifierCV(cv=2, gammas=[30], lambdas=[0.05], escape=None)
+    frame = dd.from_pandas(table, 3).shuffle("day", shuffle_method="disk")
+    rows = dd.from_pandas(table, 3).shuffle("day", shuffle_method="tasks").persist()
+    expected = model.fit(rows, "y").fold_errors_
+    in_shards(monkeypatch)
+    np.testing.assert_allclose(
+        model.fit(frame.drop(columns="y"), frame["y"]).fold_errors_, expected, rtol=1e-6
+    )
+    assert len(passes) > 2
