@@ -9,6 +9,7 @@ import socket
 import time
 import traceback
 import uuid
+from datetime import timedelta
 
 import dask
 import fsspec
@@ -17,6 +18,7 @@ import pytest
 from click.testing import CliRunner
 
 import dist_escape as de
+from benchmarks import racing_writers
 from dist_escape.cli.main import main
 from tests.deploy.recipes import DEPLOY, SHARDS, SWEEPS, regression_table, start_cluster
 from tests.faults.helpers import FIT_FLAGS, assert_same_model, estimator, ratings_frame, undisturbed
@@ -279,3 +281,20 @@ def test_a_cache_prefix_never_serves_an_old_store(bucket, options, nested):
     assert (
         de.open_ratings(url, storage_options=options).to_frame().equals(de.ingest(ratings_frame()).to_frame())
     )
+
+
+def test_racing_writers_and_loads_beside_a_writer(bucket, options):
+    tally, faults = racing_writers.race(bucket, 4, options=options)
+    assert tally["killed"] and tally["saved"] and faults == []
+    assert racing_writers.load_beside_a_writer(bucket, 10, options)[1] == []
+
+
+def test_a_lease_of_another_host_ends_by_the_clock_of_the_store(s3, bucket, options, monkeypatch):
+    url = f"{bucket}/store"
+    de.ingest(ratings_frame(), url, shards=1, storage_options=options)
+    scratch = f"scratch-{'a' * 32}"
+    s3.pipe({f"{url}/{scratch}/users": b"1", f"{url}/.lease.{scratch}.00000000_1_1.0": b""})
+    for term, left in ((timedelta(hours=1), 4), (timedelta(seconds=-1), 2)):
+        monkeypatch.setattr("dist_escape.storage.leases._TERM", term)
+        estimator(1, storage_options=options).fit(url)
+        assert len(s3.ls(url)) == left

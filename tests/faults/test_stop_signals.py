@@ -2,8 +2,11 @@
 
 import signal
 
+import numpy as np
 import pytest
 
+import dist_escape as de
+from dist_escape.runtime import blocks, signals
 from dist_escape.runtime.signals import deferred_interrupts
 from tests.faults.helpers import (
     COMMAND,
@@ -12,6 +15,7 @@ from tests.faults.helpers import (
     assert_same_model,
     estimator,
     is_gone,
+    own_cluster,
     saved_sweeps,
     undisturbed,
     wait_until,
@@ -91,3 +95,47 @@ def test_an_ignored_signal_stays_ignored():
         # Cleared, so that a failure here is no Ctrl-C for pytest.
         noticed, interrupt.number = interrupt.requested, None
     assert not noticed
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usual_handlers")
+@pytest.mark.parametrize("kind", ["factorization", "regression"])
+def test_a_stop_signal_ends_a_fit_that_has_lost_its_workers(store, tmp_path, monkeypatch, caplog, kind):
+    def lose_the_workers_and_signal():
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads(), "the workers are gone")
+        signal.raise_signal(signal.SIGTERM)
+
+    # Just before the fit hands over its next tasks.
+    run_on_cluster, X = blocks._run_on_cluster, np.random.default_rng(0).normal(size=(40, 5))
+
+    def run_without_workers(*arguments):
+        if (tmp_path / "zarr.json").exists() and signal.getsignal(signal.SIGTERM) is not usual:
+            lose_the_workers_and_signal()
+        return run_on_cluster(*arguments)
+
+    usual = signal.getsignal(signal.SIGTERM)
+    monkeypatch.setattr(blocks, "_run_on_cluster", run_without_workers)
+    monkeypatch.setattr(signals, "_SECONDS_WITHOUT_WORKERS", 1)
+    with own_cluster(1) as client, pytest.raises(SystemExit) as stop:
+        if kind == "regression":
+            de.mcp_surface(X, X[:, 0], checkpoint=tmp_path)
+        else:
+            estimator(20, checkpoint=tmp_path, checkpoint_every=2).fit(store)
+    assert stop.value.code == 143 and "stopped without any worker" in caplog.text
+    if kind == "factorization":
+        assert saved_sweeps(tmp_path) == 2
+        assert_same_model(estimator(4, checkpoint=tmp_path).fit(store), undisturbed(store, 4))
+
+
+@pytest.mark.usefixtures("usual_handlers", "cluster")
+def test_a_long_sweep_on_live_workers_is_waited_for(monkeypatch):
+    answers, has_workers = [], signals._has_workers
+    monkeypatch.setattr(signals, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(
+        signals, "_has_workers", lambda client: answers.append(has_workers(client)) or answers[-1]
+    )
+    with pytest.raises(SystemExit), deferred_interrupts():
+        signal.raise_signal(signal.SIGTERM)
+        wait_until(lambda: len(answers) > 3, "it has asked for the workers")
+    assert all(answers)
