@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import dask.array
 import numpy as np
@@ -24,7 +24,7 @@ from dask.typing import Key
 import dist_escape
 from dist_escape.runtime.affinity import BESIDE_INPUTS, affinity, rescuing_stranded_tasks, stretch_of
 from dist_escape.runtime.blas import single_threaded_blas
-from dist_escape.runtime.outages import losses_as_transient
+from dist_escape.runtime.outages import losses_as_transient, optimize
 from dist_escape.runtime.scheduler import client_for, local_get
 from dist_escape.runtime.workers import check_own_version
 
@@ -108,7 +108,7 @@ class Blocks(Generic[T]):
     def of_collection(collection: "dask.array.Array | DataFrame | Delayed") -> "Blocks[Any]":
         """The blocks of a Dask array in C order, the partitions of a Dask frame, or the value of a delayed call."""
         # Asked of the class, since a delayed call has any attribute.
-        optimized: Any = cast(Any, collection).optimize() if hasattr(type(collection), "optimize") else None
+        optimized: Any = optimize(collection) if hasattr(type(collection), "optimize") else None
         keys = list(flatten((collection if optimized is None else optimized).__dask_keys__()))
         name, graph = (
             _unique("input"),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import dask
 
@@ -32,6 +32,12 @@ def computed(*collections: object) -> tuple[Any, ...]:
     """`dask.compute`, for the user's own collections. Other values are returned as they are."""
     with losses_as_transient(current_client()):
         return dask.compute(*collections)
+
+
+def optimize(frame: object) -> Any:
+    """Of a Dask frame. It may run tasks, as for the quantiles of a sort."""
+    with losses_as_transient(current_client()):
+        return cast(Any, frame).optimize()
 
 
 def _loss(error: Exception, client: "Client") -> str | None:

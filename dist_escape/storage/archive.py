@@ -156,6 +156,10 @@ class Stage:
                         "it was. Use a file system that all workers share, and give each job its own path."
                     )
 
+    def discard_shared(self) -> None:
+        """Delete what was left for the next write, unless another write is under way."""
+        generations.discard_shared(self.location, self.generation)
+
     def _has_lost(self) -> bool:
         with without_retries(), suppress(StoreError):
             return generations.is_overtaken(self.location, self.generation)
@@ -168,14 +172,17 @@ def staged(location: Location, kind: str, version: int, *, overwrite: bool = Fal
     name = generations.next_generation(location, check_writable(location, kind, overwrite))
     stage, has_begun = Stage(location, kind, version, name, overwrite), False
     is_new_folder = location.is_local and not os.path.exists(location.url)
+    inherits = location.is_local and os.path.exists((location / SHARED_GENERATION).url)
     try:
         generations.begin(location, name)
         has_begun = True
         yield stage
     except (StoreError, FileNotFoundError) as error:
         if isinstance(error, StorageOutage) and location.is_local:
-            # The disk is full. The next write is not to wait an hour for a killed process of another host.
+            # The disk is full. What earlier runs have left must not be in the way of the next.
             generations.tidy(location, trust_others=False)
+            if inherits:
+                stage.discard_shared()
         elif has_begun and not isinstance(error, WriteConflict | TransientError) and stage._has_lost():
             raise generations.conflict(location) from None
         raise

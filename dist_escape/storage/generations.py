@@ -184,8 +184,16 @@ def tidy(location: Location, *, committed: Manifest | None = None, trust_others:
             (location / current / _COMMITTED).write_bytes(group_document(manifest))
         needed = leased_folders(location, trust_others=trust_others)
         _delete(location, [n for n in (*replaced, *filter(_SCRATCH.fullmatch, names)) if n not in needed])
-        if replaced and not location.is_like_a_disk:
+        if committed and replaced and not location.is_like_a_disk:
             _undo_late_commits(location)
+
+
+def discard_shared(location: Location, own: str) -> None:
+    """Delete the shared generation, unless a writer other than that of `own` may be using it."""
+    with without_retries(), suppress(StoreError):
+        current = max(_published(location), SHARED_GENERATION)
+        if not any(current < name != own for name in _generations(location)):
+            (location / SHARED_GENERATION).remove()
 
 
 def _clear_abandoned(location: Location, own: str) -> None:

@@ -133,6 +133,19 @@ def test_a_full_disk_does_not_wait_for_the_lease_of_another_host(store, tmp_path
     assert len(os.listdir(tmp_path)) == 2
 
 
+def test_the_rows_of_a_killed_ingest_do_not_keep_a_disk_full(tmp_path, monkeypatch):
+    def full_while_they_are_there(descriptor):
+        if stale.exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    (stale := tmp_path / f"g-{'0' * 32}" / "of another source.arrows").parent.mkdir()
+    stale.touch()
+    monkeypatch.setattr(os, "fsync", full_while_they_are_there)
+    with pytest.raises(de.TransientError):
+        de.ingest(ratings_frame(), tmp_path)
+    assert de.ingest(ratings_frame(), tmp_path).n_ratings == 6000
+
+
 @pytest.mark.slow
 def test_a_killed_output_file_and_killed_synthetic_ratings(start, store, tmp_path):
     (model := undisturbed(store, 1)).save(tmp_path / "model")
