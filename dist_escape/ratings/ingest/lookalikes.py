@@ -38,7 +38,7 @@ def lookalike_doubt(role: str, groups: list[list[str]]) -> str | None:
     if not names:
         return None
     return (
-        f"{len(names):,} {role}(s) are spelled in several ways, and each spelling is read as a {role} of its own: "
+        f"{len(names):,} {role}(s) are spelled in several ways, and each spelling is an id of its own: "
         f"{'; '.join(map(_shown, names[:_EXAMPLES]))}. If they are the same, spell them alike."
     )
 

@@ -11,11 +11,10 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from dist_escape.errors import InputError, StoreError, TransientError
+from dist_escape.errors import InputError, TransientError
 from dist_escape.ratings.shard import narrowed
 from dist_escape.storage.archive import SHARED_GENERATION, Stage
 from dist_escape.storage.location import Location
-from dist_escape.storage.retries import without_retries
 from dist_escape.storage.witness import Witness, out_of_sight
 
 
@@ -86,8 +85,7 @@ def spool_of(stage: Stage) -> Iterator[Spool]:
         yield spool
     except InputError as error:
         if not isinstance(error, TransientError):
-            with without_retries(), suppress(StoreError):
-                spool.folder.remove()
+            stage.discard_shared()
         raise
 
 
