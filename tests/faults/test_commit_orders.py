@@ -3,18 +3,19 @@
 import itertools
 import random
 import threading
+from functools import partial
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from dist_escape.errors import WriteConflict
 from dist_escape.storage import generations
-from dist_escape.storage.archive import find_archive, save_archive
+from dist_escape.storage.archive import find_archive, staged
 from dist_escape.storage.location import Location
+from dist_escape.storage.manifest import read_manifest
 from dist_escape.tables import atomic
 
-SEEDS = range(12)
+SEEDS = range(20)
 
 
 class Death(BaseException):
@@ -27,7 +28,7 @@ class Actor(threading.Thread):
     def __init__(self, work):
         super().__init__(daemon=True)
         self._work, self._go, self._paused = work, threading.Semaphore(0), threading.Semaphore(0)
-        self.said, self.is_dead = None, False
+        self.said, self.is_dead, self.next_file = None, False, ""
         self.start()
         self._paused.acquire()
 
@@ -50,6 +51,15 @@ class Actor(threading.Thread):
         self._go.release()
         self._paused.acquire()
 
+    def run_to(self, ending):
+        while self.said is None and not self.next_file.endswith(ending):
+            self.step()
+
+    def advance(self, steps=1000):
+        for _ in range(steps):
+            if self.said is None:
+                self.step()
+
 
 @pytest.fixture(params=["disk", "disk of several hosts", "object store"])
 def folder(request, tmp_path, monkeypatch):
@@ -57,6 +67,7 @@ def folder(request, tmp_path, monkeypatch):
 
     def in_turn(location, verb, operation):
         if isinstance(actor := threading.current_thread(), Actor):
+            actor.next_file = location.url
             actor.pause()
         return attempt(location, verb, operation)
 
@@ -84,17 +95,44 @@ def take_turns(works, rng, after_step):
 
 
 def write(location, label, overwrite=True):
-    arrays = {"labels": np.array([label])} if label else {}
-    save_archive(location, "test", 1, {"label": label}, arrays, overwrite=overwrite)
+    """Without zarr, which would take most of the time."""
+    with staged(location, "test", 1, overwrite=overwrite) as stage:
+        (stage.folder / "label").write_bytes(bytes([label]))
+        stage.commit({"label": label}, {})
 
 
 def label_at(location):
-    """Without zarr, which would take most of the time."""
     if archive := find_archive(location):
-        files = (location / archive.generation).file_sizes()
-        assert {"zarr.json", *(f"{name}/c/0" for name in archive.records)} <= files.keys()
+        assert archive.witness.file.exists()
+        assert (location / archive.generation / "label").read_bytes() == bytes([archive.metadata["label"]])
         return archive.metadata["label"]
     return None
+
+
+@pytest.mark.parametrize("overwrite", [True, False])
+@pytest.mark.slow
+@pytest.mark.parametrize("first_stalls_at", [".ready", ".writer"], ids=["its commit", "its beginning"])
+def test_two_commits_interrupt_each_other_at_every_step(folder, overwrite, first_stalls_at):
+    if first_stalls_at == ".writer" and not folder.is_like_a_disk:
+        first_stalls_at = "/label"
+    steps = itertools.product(range(10), repeat=2) if first_stalls_at == ".ready" else enumerate(range(12))
+    for first_steps, second_steps in steps:
+        location = folder / f"{first_steps}-{second_steps}"
+        if overwrite:
+            write(location, 0)
+        first, second = (Actor(partial(write, location, label, overwrite)) for label in (1, 2))
+        first.run_to(first_stalls_at)
+        second.run_to(".ready")
+        first.advance(first_steps if first_stalls_at == ".ready" else 0)
+        second.advance(second_steps)
+        first.advance(15 if not folder.is_like_a_disk else 1000)
+        second.advance()
+        first.advance()
+        said = {1: first.said, 2: second.said}
+        assert said[label_at(location)] == "saved", location
+        assert set(said.values()) <= {"saved", "lost"} and (overwrite or "lost" in said.values()), location
+        # Readers of plain zarr, or over HTTP, have the manifest alone.
+        assert read_manifest(location / "zarr.json")["metadata"]["label"] == label_at(location), location
 
 
 @pytest.mark.parametrize("overwrite", [True, False])
