@@ -15,12 +15,12 @@ import pandas as pd
 from dist_escape.errors import InputError
 from dist_escape.tables.cells import folded, is_summary_label
 from dist_escape.tables.quantities import Quantity
-from dist_escape.tables.survey import numbers
+from dist_escape.tables.survey import holds_plain_numbers, numbers, plain_numbers
 from dist_escape.tables.table import shown
 
 _MOST_COLUMNS = 64  # the first ones are evidence enough
 _FEW_SUSPECTS, _MOST_SUSPECTS = 10, 10_000
-_LARGEST = 1e100
+_LARGEST, _SAMPLED_ROWS = 1e100, 1000
 _ROUNDING = 2e-3  # as a share: a sum is often of more digits than its terms show
 _BEYOND_CHANCE, _BEYOND_CHANCE_AT_AN_END = 1e-3, 0.1
 _LEAST_TERMS = 4  # of a sum without a label
@@ -171,8 +171,20 @@ class WithoutRows:
     def __iter__(self) -> Iterator[pd.DataFrame]:
         first = 0
         for frame in self.frames:
-            is_dropped = np.isin(np.arange(first, first := first + len(frame)), self.positions)
-            yield frame[~is_dropped] if is_dropped.any() else frame
+            own = self.positions[(self.positions >= first) & (self.positions < first + len(frame))] - first
+            yield frame.iloc[np.delete(np.arange(len(frame)), own)] if len(own) else frame
+            first += len(frame)
+
+
+def summary_rows_in(frame: pd.DataFrame) -> SummaryRows:
+    """Of a whole table. In a tall one of numbers alone, a sum would stand out, which is quicker to rule out."""
+    first = frame.iloc[:, :_MOST_COLUMNS] if len(frame) > 10 * _SAMPLED_ROWS else None
+    if first is not None and frame.index.dtype.kind in "iufM" and holds_plain_numbers(first).all():
+        sizes = np.abs(plain_numbers(first.iloc[-_SAMPLED_ROWS:-1], np.arange(first.shape[1])))
+        ends = np.abs(plain_numbers(first.iloc[[0, -1]], np.arange(first.shape[1])))
+        if (ends > np.nan_to_num(sizes).max(axis=0, initial=0)).sum(axis=1).max() < 2:
+            return SummaryRows({}, [])
+    return Ledger.of(frame).summary_rows()
 
 
 def ledger_of(frames: Iterable[pd.DataFrame]) -> Ledger:

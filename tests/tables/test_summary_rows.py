@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dist_escape.tables.summary_rows import Ledger, ledger_of
+from dist_escape.tables.summary_rows import Ledger, ledger_of, summary_rows_in
 
 
 def shops(seed=0, n=24):
@@ -85,6 +85,13 @@ def test_levels_and_names_that_read_like_labels_stay(seed):
         table.assign(**{name: rng.integers(0, 4, 24) for name in ("staff", "area", "sales")}),
     ):
         assert not Ledger.of(rows).summary_rows().labels
+
+
+def test_a_tall_table_of_numbers_alone():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 3)))
+    assert not summary_rows_in(table).labels
+    table.loc[len(table)] = table.sum()
+    assert summary_rows_in(table).labels == {20_000: ""}
 
 
 def test_counters_add_up_by_chance():

@@ -12,7 +12,7 @@ from dist_escape.errors import InputError
 from dist_escape.regression.data.predictors import TableSurvey, total_survey
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions
-from dist_escape.tables.summary_rows import Ledger, SummaryRows, WithoutRows, ledger_of
+from dist_escape.tables.summary_rows import Ledger, SummaryRows, WithoutRows, ledger_of, summary_rows_in
 
 Source: TypeAlias = pd.DataFrame | Blocks[Iterable[pd.DataFrame]]
 
@@ -30,7 +30,7 @@ class SurveyedTable:
     def of(source: Source, counted: Collection[str]) -> "SurveyedTable":
         """In the columns `counted`, distinct numbers are counted too."""
         if isinstance(source, pd.DataFrame):
-            summaries = Ledger.of(source).summary_rows()
+            summaries = summary_rows_in(source)
             (source,) = WithoutRows([source], summaries.positions)
             surveys: list[TableSurvey | None] = [TableSurvey.of(source, ())]
         else:
@@ -41,8 +41,9 @@ class SurveyedTable:
 
 
 def summary_rows_of(source: Source) -> SummaryRows:
-    ledgers = [Ledger.of(source)] if isinstance(source, pd.DataFrame) else source.map(ledger_of).compute()
-    return sum(ledgers, Ledger()).summary_rows()
+    if isinstance(source, pd.DataFrame):
+        return summary_rows_in(source)
+    return sum(source.map(ledger_of).compute(), Ledger()).summary_rows()
 
 
 def _in_pieces(
