@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError
+from dist_escape.runtime.outages import losses_as_transient
+from dist_escape.runtime.scheduler import current_client
 from dist_escape.tables.frames import as_pandas, collected_together
 from dist_escape.tables.row_order import RowOrder, in_fixed_order, is_dask_frame
 from dist_escape.warning import warn
@@ -22,6 +24,11 @@ def paired(X: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
 
     None and the names of columns pass as they are. Keys are the arguments' names, for messages.
     """
+    with losses_as_transient(current_client()):
+        return _paired(X, given)
+
+
+def _paired(X: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     given = {role: in_sequence(role, values) for role, values in given.items()}
     had_index = {role: _has_index(values) for role, values in given.items()}
     rows_have_index = _has_index(X)

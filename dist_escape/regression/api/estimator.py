@@ -23,6 +23,8 @@ from dist_escape.regression.engine.fit import Facts, SurfaceFitter
 from dist_escape.regression.engine.grid import grid_down_to
 from dist_escape.regression.engine.newton.in_memory import LikelihoodData
 from dist_escape.regression.losses.base import Vectors
+from dist_escape.runtime.outages import losses_as_transient
+from dist_escape.runtime.scheduler import current_client
 from dist_escape.storage.archive import Archive
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.parameters import as_json, from_json, without_secrets
@@ -153,7 +155,8 @@ class MCPModel(RedactingEstimator):
             X, given = outcomes.by_role(family, X, y, sample_weight=weights, offset=offset)
         given |= {"strata": strata} if strata is not None or "strata" in self.surface_._record.labels else {}
         rows = self._rows(X, **given)
-        eta, vectors = rows.in_memory(self.coef_, self.intercept_, skips_summaries=True)
+        with losses_as_transient(current_client()):
+            eta, vectors = rows.in_memory(self.coef_, self.intercept_, skips_summaries=True)
         vectors = RowRules(family, None, True).usable_vectors(vectors, 0)[0]
         require_some_weight(np.count_nonzero(vectors["sample_weight"]))
         return eta, vectors

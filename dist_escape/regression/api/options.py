@@ -23,6 +23,8 @@ from dist_escape.regression.engine.newton.solver import RIDGE_IF_SEPARATED
 from dist_escape.regression.engine.solutions import SOURCE_NAMES
 from dist_escape.regression.engine.solver import SolverSettings
 from dist_escape.regression.losses import FAMILIES
+from dist_escape.runtime.outages import losses_as_transient
+from dist_escape.runtime.scheduler import current_client
 from dist_escape.storage.location import Location, PathLike
 from dist_escape.warning import warn
 
@@ -46,7 +48,8 @@ class Options:
         self, X: TableLike, y: VectorLike, is_classifier: bool = False, **others: VectorLike
     ) -> RegressionData:
         family, kept = check_choice("family", self.family, FAMILIES), by_name(self.penalty_factors) or ()
-        table = Intake(family, is_classifier, kept, self.storage_options).data(X, y, **others)
+        with losses_as_transient(current_client()):
+            table = Intake(family, is_classifier, kept, self.storage_options).data(X, y, **others)
         for message in table.record.warnings():
             warn(message)
         return table

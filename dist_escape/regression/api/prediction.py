@@ -22,6 +22,8 @@ from dist_escape.regression.data.tables import DataFrameTable, FileTable, as_tab
 from dist_escape.regression.data.zarr_table import ZarrTable
 from dist_escape.regression.losses import FAMILIES
 from dist_escape.regression.losses.base import Vectors
+from dist_escape.runtime.outages import losses_as_transient
+from dist_escape.runtime.scheduler import current_client
 from dist_escape.tables.encoding import ColumnCode, Encoding
 from dist_escape.tables.pairing import PERSIST, are_of_one_frame, beside_partition, paired
 from dist_escape.tables.row_order import RowOrder, is_dask_frame
@@ -45,6 +47,11 @@ def row_by_row(predict: Callable[[Any, Any], Any], X: Any, offset: Any, dtype: A
     An array goes by position, which means nothing if Dask may order X's rows differently each time. Such a frame gets a
     series of its own partitions, if each row has one value of a known `dtype`.
     """
+    with losses_as_transient(current_client()):
+        return _row_by_row(predict, X, offset, dtype)
+
+
+def _row_by_row(predict: Callable[[Any, Any], Any], X: Any, offset: Any, dtype: Any) -> Any:
     if not (is_dask_frame(X) and RowOrder.of(X).may_vary):
         return predict(X, offset)
     if dtype is not None and (offset is None or isinstance(offset, str) or are_of_one_frame(X, offset)):

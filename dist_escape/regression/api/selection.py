@@ -20,6 +20,7 @@ from dist_escape.regression.data.inputs import TableLike, VectorLike
 from dist_escape.regression.engine.fit import SurfaceFitter
 from dist_escape.regression.engine.grid import surface_grid
 from dist_escape.regression.losses import FAMILIES
+from dist_escape.runtime.outages import computed
 from dist_escape.tables.pairing import in_sequence
 from dist_escape.tables.row_order import is_dask_frame
 
@@ -182,10 +183,9 @@ class AtTheBestPoint(MCPModel):
 
             cv = GroupKFold(count)
         if hasattr(cv, "split"):
+            (y,) = computed(table.y)
             try:
-                splits = list(
-                    cv.split(np.empty((n, 0)), None if table.y is None else np.asarray(table.y), groups)
-                )
+                splits = list(cv.split(np.empty((n, 0)), y, groups))
             except (ValueError, TypeError) as error:
                 raise InputError(f"cv cannot split these rows: {error}") from None
             return GivenFolds.of(splits, n)

@@ -76,7 +76,7 @@ def test_columns_of_one_dask_frame(change):
     assert_paired((CHANGES | AT_RANDOM)[change](PLAIN))
 
 
-@pytest.mark.parametrize("change", ["sorted", "joined"])
+@pytest.mark.parametrize("change", ["sorted", pytest.param("joined", marks=pytest.mark.slow)])
 def test_columns_of_one_dask_frame_on_a_cluster(change, from_parquet, cluster):
     assert_paired(CHANGES[change](from_parquet))
 
@@ -150,6 +150,7 @@ def test_arrays_that_were_shuffled_differently_are_refused():
         exact().fit(PLAIN.shuffle("day")[COLUMNS].values, PLAIN.shuffle("fold")["exact"].values)
 
 
+@pytest.mark.slow
 def test_arrays_on_a_cluster(cluster):
     test_arrays_that_were_shuffled_differently_are_refused()
     frame = CHANGES["joined"](PLAIN)
