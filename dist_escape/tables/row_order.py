@@ -25,6 +25,7 @@ from dask.task_spec import Alias, Task, TaskRef
 from scipy import sparse
 
 from dist_escape.runtime.blocks import Blocks
+from dist_escape.runtime.outages import optimize
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -63,7 +64,7 @@ class RowOrder:
         if isinstance(lazy, dask.array.Array):
             graph = dict(lazy.dask) if _has_shuffle(lazy) else {}
         else:
-            graph = dict((lazy := lazy.optimize()).dask)
+            graph = dict((lazy := optimize(lazy)).dask)
         return RowOrder(lazy, _with_stable_shuffles(graph), list(flatten(lazy.__dask_keys__())))
 
     @property
