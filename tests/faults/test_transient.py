@@ -29,8 +29,17 @@ def failing(error):
     return dask.array.from_array(X, chunks=(20, 5)).map_blocks(read, meta=X[:0])
 
 
+def error_of(call):
+    try:
+        call()
+    except Exception as error:
+        return error
+    return None
+
+
 def calls_that_use_a_cluster(store, model, folder):
     ratings, frame, lazy = de.open_ratings(store), ratings_frame(), dask.array.from_array(X, chunks=(20, 5))
+    table = dask.dataframe.from_pandas(frame, 2)
     return {
         "ingest": lambda: de.ingest(frame, folder / "store"),
         "synthetic_ratings": lambda: de.synthetic_ratings(folder / "parts", 100, 50, 50),
@@ -43,11 +52,16 @@ def calls_that_use_a_cluster(store, model, folder):
         "cross-validation": lambda: de.MatrixFactorizationCV(2, [1.0]).fit(ratings),
         "predict": lambda: model.predict(frame),
         "recommend": lambda: model.recommend([1]),
-        "recommend for a Dask series": lambda: model.recommend(dask.dataframe.from_pandas(frame["user"], 1)),
+        "recommend for a Dask series": lambda: model.recommend(table["user"]),
         "evaluate": lambda: model.evaluate(ratings),
         "save": lambda: model.save(folder / "model"),
         "mcp_surface": lambda: de.mcp_surface(X, X[:, 0]),
         "regressor": lambda: de.MCPRegressorCV().fit(lazy, lazy[:, 0]),
+        "weights": lambda: de.MCPRegressor().fit(X, X[:, 0], sample_weight=abs(lazy[:, 0])),
+        "a sorted frame": lambda: de.MCPRegressor().fit(table.sort_values("item"), "rating"),
+        "a frame and its column": lambda: de.MCPRegressor().fit(table[["user"]], table["rating"]),
+        "a frame and a Dask series": lambda: de.MCPRegressor().fit(frame[["user"]], table["rating"]),
+        "ratings in a sorted frame": lambda: de.ingest(table.sort_values("item")),
         "classifier": lambda: de.MCPClassifier().fit(lazy, lazy[:, 0] > 0),
     }
 
@@ -66,10 +80,12 @@ def test_a_lost_scheduler_from_every_entry_point(start, store, tmp_path, monkeyp
         with pytest.raises(de.TransientError, match="connection to the scheduler was lost"):
             estimator(9).fit(store, callback=lambda _: scheduler.end())
         wait_until(lambda: client.status == "closed", "the client gives up")
-        for name, call in calls_that_use_a_cluster(store, held, tmp_path).items():
-            with pytest.raises(de.TransientError):
-                call()
-                pytest.fail(name)
+        errors = {
+            name: error_of(call) for name, call in calls_that_use_a_cluster(store, held, tmp_path).items()
+        }
+        assert {
+            name: error for name, error in errors.items() if not isinstance(error, de.TransientError)
+        } == {}
     with pytest.raises(de.TransientError, match="connection to the scheduler was lost"):
         held.save(tmp_path / "model")
 

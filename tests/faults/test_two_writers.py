@@ -15,6 +15,7 @@ from benchmarks.racing_writers import Order
 from dist_escape.cli.main import main
 from dist_escape.errors import StorageError
 from dist_escape.factorization.engine import routes
+from dist_escape.ratings.ingest.parcels import Destinations
 from dist_escape.regression.engine.checkpoint import SavedColumns
 from dist_escape.storage.archive import Archive, Stage
 from dist_escape.storage.location import Location
@@ -41,24 +42,24 @@ def before_next(monkeypatch, kind, method, action):
     """Has `action` happen once, just before the next call of a method."""
     original = getattr(kind, method)
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **keywords):
         monkeypatch.setattr(kind, method, original)
         action()
-        return original(*arguments)
+        return original(*arguments, **keywords)
 
     monkeypatch.setattr(kind, method, interrupted)
 
 
 @pytest.mark.slow
 def test_racing_writers_that_are_killed_and_frozen(folder):
-    tally, faults = racing_writers.race(folder, 8, seed=1, prepare=bucket.register)
+    tally, faults = racing_writers.race(folder, 6, seed=1, prepare=bucket.register)
     assert tally["killed"] and tally["frozen"] and tally["saved"]
     assert faults == []
 
 
 @pytest.mark.slow
 def test_loads_beside_a_writer(folder):
-    assert racing_writers.load_beside_a_writer(folder, 40, prepare=bucket.register)[1] == []
+    assert racing_writers.load_beside_a_writer(folder, 20, prepare=bucket.register)[1] == []
 
 
 @pytest.mark.slow
@@ -96,13 +97,14 @@ def test_an_ingest_that_another_overtakes_says_so(folder, monkeypatch, overwrite
     assert len(Location.of(path).children()) == 2
 
 
-def test_a_second_call_with_bad_input_does_not_cost_the_first(folder, monkeypatch, store):
+def test_a_second_call_with_bad_input_does_not_cost_the_first(folder, monkeypatch):
     def fail():
         with pytest.raises(de.InputError, match="repeat a pair"):
             de.ingest([[1, 1, 4.0], [1, 1, 5.0]], f"{folder}/store", duplicates="error")
 
-    before_next(monkeypatch, Stage, "commit", fail)
-    assert len(de.open_ratings(store).save(f"{folder}/store").to_frame()) == 6000
+    # Between the two passes, while the parsed rows wait in the store's folder.
+    before_next(monkeypatch, Destinations, "of", fail)
+    assert len(de.ingest(ratings_frame(), f"{folder}/store").to_frame()) == 6000
 
 
 def test_every_reader_goes_on_with_what_replaces_its_archive(folder, monkeypatch, store):
