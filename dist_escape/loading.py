@@ -35,21 +35,14 @@ def _load(archive: Archive, lazy: bool | None) -> Any:
 
 
 def _load_factorization(archive: Archive, lazy: bool | None) -> Any:
-    import pandas as pd
-
     import dist_escape as de
-    from dist_escape.factorization.api.stored import read_result
+    from dist_escape.factorization.api.recommender import read_recommender
 
-    selection = archive.metadata.get("selection")
-    single = de.MatrixFactorization, de.ImplicitFactorization, de.BayesianFactorization
-    estimators = (de.MatrixFactorizationCV, de.ImplicitFactorizationCV) if selection else single
-    if not (estimator := {each._FORMAT.kind: each for each in estimators}.get(archive.kind)):
+    # Importing a recommender registers its kind.
+    for name in (name for name, home in de._HOMES.items() if home.startswith("factorization.api.")):
+        getattr(de, name)
+    if (model := read_recommender(archive, lazy)) is None:
         raise _unknown(archive)
-    result = read_result(archive, estimator._FORMAT, lazy)
-    model = estimator(**archive.metadata["parameters"])
-    model._result = result
-    if selection:
-        model.cv_results_, model.best_score_ = pd.DataFrame(selection["results"]), selection["best_score"]
     return model
 
 

@@ -13,12 +13,22 @@ from dist_escape.errors import InputError
 
 
 def _factorize(estimator: str, folder: Path) -> None:
+    import pyarrow as pa
+
+    from dist_escape.factorization.serving.id_lists import IdFinder
+    from dist_escape.ratings.ids import IdTable
+
     de.synthetic_ratings(folder / "parts", 25_000, 600, 300, text_ids=True)
     ratings = de.ingest(folder / "parts", folder / "store", implicit="Implicit" in estimator, shards=2)
     train, test = ratings.split()
     model = getattr(de, estimator)(max_sweeps=20).fit(train)
     model.evaluate(test)
     model.recommend(exclude=train)
+    model.recommend(model.user_ids_[0])
+    model.recommend_for({1: model.item_ids_[:3], 2: []})
+    model.similar_items(model.item_ids_[0])
+    # A request finds integer ids by a kernel of their own.
+    IdFinder(IdTable(pa.array([0]))).rows([0])
 
 
 def _regress(families: list[str], _: Path) -> None:

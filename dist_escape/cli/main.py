@@ -24,8 +24,11 @@ _HOMES = {
     "tune": "fitting",
     "evaluate": "serving",
     "predict": "serving",
-    "recommend": "serving",
-    "similar": "serving",
+    "recommend": "recommending",
+    "explain": "recommending",
+    "similar": "recommending",
+    "fold-in": "recommending",
+    "export": "recommending",
     "regress": "regress",
     "info": "info",
     "report": "report",
@@ -46,7 +49,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _HOMES:
             return None
-        return getattr(import_module(f"dist_escape.cli.{_HOMES[cmd_name]}"), cmd_name)
+        return getattr(import_module(f"dist_escape.cli.{_HOMES[cmd_name]}"), cmd_name.replace("-", "_"))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

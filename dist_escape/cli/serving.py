@@ -1,9 +1,9 @@
-"""Commands that use a saved model: `evaluate`, `predict`, `recommend` and `similar`."""
+"""Commands that use any saved model: `evaluate` and `predict`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -23,15 +23,8 @@ from dist_escape.core.progress import logger
 from dist_escape.errors import InputError
 from dist_escape.tables.options import ReadOptions
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_count_option = click.option("-n", "--top", "n", type=click.IntRange(min=1), default=10, show_default=True)
-_exclude_option = click.option("--exclude", metavar="RATINGS", help="Leave out the pairs of a file or store.")
-_labels_option = click.option(
-    "--labels", metavar="FILE", help="Add titles from this table of item ids and titles."
-)
-_output_options = stacked(
+exclude_option = click.option("--exclude", metavar="RATINGS", help="Leave out the pairs of a file or store.")
+output_options = stacked(
     click.option("--out", metavar="FILE", help="A .csv or .parquet file. Default: CSV on standard output."),
     overwrite_option,
 )
@@ -71,12 +64,22 @@ def _load(path: str, regression_flags: Sequence[str]) -> Any:
     "--top",
     "n",
     type=click.IntRange(min=1),
-    help="Give precision, recall and NDCG at this n. Implicit: 10.",
+    help="Give the ranking metrics at this n. Implicit: 10.",
 )
 @click.option(
     "--threshold", type=float, help="The least test rating that counts as relevant. Default: all do."
 )
-@_exclude_option
+@exclude_option
+@click.option(
+    "--interval",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="LEVEL",
+    help="Add an interval for each ranking metric, at a level such as 0.95.",
+)
+@click.option(
+    "--per-user", metavar="FILE", help="Write each user's ranking metrics to a .csv or .parquet file."
+)
+@overwrite_option
 @click.option("--target", metavar="COLUMN", help="For regression, if it is not named as in the fit.")
 @transpose_option
 @json_option
@@ -88,6 +91,9 @@ def evaluate(
     n: int | None,
     threshold: float | None,
     exclude: str | None,
+    interval: float | None,
+    per_user: str | None,
+    overwrite: bool,
     target: str | None,
     transpose: bool,
     as_json: bool,
@@ -98,9 +104,11 @@ def evaluate(
         options = ReadOptions(**{field.name: reading[field.name] for field in fields(ReadOptions)})
         emit(evaluate_table(loaded, ratings, target, options, transpose), as_json)
         return
-    if n is None and not loaded._IS_OF_EVENTS and (exclude or threshold is not None):
-        raise InputError("--exclude and --threshold apply to the ranking metrics. Add --top N.")
-    test = read_ratings(ratings, reading, loaded)
+    if n is None and not loaded._IS_OF_EVENTS and (exclude or threshold is not None or interval or per_user):
+        raise InputError(
+            "--exclude, --threshold, --interval and --per-user apply to the ranking metrics. Add --top N."
+        )
+    test = read_ratings(ratings, reading, loaded, with_values=threshold is not None)
     result = {} if loaded._IS_OF_EVENTS else loaded.evaluate(test, baseline=True)
     if n or loaded._IS_OF_EVENTS:
         if not exclude:
@@ -108,7 +116,12 @@ def evaluate(
                 "Items that a user has had are listed too, which lowers the scores. --exclude leaves them out."
             )
         seen = reader_for(reading, loaded).pair_set(exclude or None)
-        result |= loaded.evaluate_ranking(test, n or 10, seen, threshold, baseline=True)
+        scored = partial(loaded.evaluate_ranking, test, n or 10, seen, threshold, baseline=True)
+        result |= scored(interval=interval)
+        if per_user:
+            from dist_escape.tables.writer import write_table
+
+            write_table([scored(per_user=True)], per_user, overwrite=overwrite)
     emit(result, as_json)
 
 
@@ -120,7 +133,7 @@ def evaluate(
     "--times", type=NumberList(float), help="Cox only: add the probability of surviving each of these."
 )
 @transpose_option
-@_output_options
+@output_options
 @column_options
 def predict(
     model: str,
@@ -146,7 +159,7 @@ def predict(
             predicted_frames(loaded, pairs, reading["options"], transpose, times), out, overwrite=overwrite
         )
         return
-    if std and not loaded._fitted.posterior:
+    if std and not hasattr(loaded, "noise_std_"):
         raise InputError("--std needs a model that knows its uncertainty. Fit one with --model bayesian.")
     results = {"prediction": loaded._fitted.predict_ids} | (
         {"std": partial(rating_std, loaded._fitted)} if std else {}
@@ -160,98 +173,3 @@ def predict(
         yield pd.DataFrame(columns=["user", "item", *results])
 
     write_table(frames(), out, overwrite=overwrite)
-
-
-@click.command()
-@click.argument("model")
-@click.argument("users", nargs=-1)
-@click.option("--users", "users_file", metavar="FILE", help="For the users in this file or store.")
-@click.option("--all", "everyone", is_flag=True, help="For every user of the model.")
-@click.option(
-    "--fold-in", metavar="RATINGS", help="For the users of these ratings, whose pairs are left out."
-)
-@_count_option
-@_exclude_option
-@click.option("--items", metavar="FILE", help="List only the items in this file.")
-@click.option("--exclude-items", metavar="FILE", help="Never list the items in this file.")
-@_labels_option
-@_output_options
-@rating_options
-@cluster_options
-def recommend(
-    model: str,
-    users: tuple[str, ...],
-    users_file: str | None,
-    everyone: bool,
-    fold_in: str | None,
-    n: int,
-    exclude: str | None,
-    items: str | None,
-    exclude_items: str | None,
-    labels: str | None,
-    out: str | None,
-    overwrite: bool,
-    reading: dict[str, Any],
-) -> None:
-    """List the best items for some users, or for all."""
-    if bool(users) + bool(users_file) + everyone + bool(fold_in) != 1:
-        raise InputError("Say for whom: give user ids, or --users FILE, or --all, or --fold-in RATINGS.")
-    if fold_in and exclude:
-        raise InputError("--fold-in leaves out its own ratings. Drop --exclude.")
-    loaded = load_factorization(model)
-    asked: Any = list(users) or None
-    reader = reader_for(reading, loaded)
-    if users_file:
-        asked = reader.ids_in_file(users_file, 0).values
-    seen: Any = read_ratings(fold_in, reading, loaded) if fold_in else reader.pair_set(exclude or None)
-    if fold_in:
-        loaded, asked = loaded.fold_in(seen), seen.user_ids
-    if not (fold_in or exclude):
-        logger.info("Items that a user has rated are listed too. --exclude RATINGS leaves them out.")
-    if asked is not None and (unseen := int((loaded._fitted.sides[0].ids.find(asked) < 0).sum())):
-        instead = "most popular" if loaded._IS_OF_EVENTS else "best-rated"
-        logger.warning("The model does not know %d of these users. They get the %s items.", unseen, instead)
-    chosen = (reader.ids_in_file(path, 1).values if path else None for path in (items, exclude_items))
-    _write_lists(loaded._recommendations(asked, n, seen, *chosen), loaded, labels, out, overwrite)
-
-
-@click.command()
-@click.argument("model")
-@click.argument("items", nargs=-1, required=True)
-@_count_option
-@click.option(
-    "--min-ratings",
-    type=click.IntRange(min=0),
-    metavar="N",
-    help="List only items with so many. Default: up to 10.",
-)
-@_labels_option
-@_output_options
-def similar(
-    model: str,
-    items: tuple[str, ...],
-    n: int,
-    min_ratings: int | None,
-    labels: str | None,
-    out: str | None,
-    overwrite: bool,
-) -> None:
-    """List the items most like the given ones."""
-    loaded = load_factorization(model)
-    _write_lists(
-        [loaded.similar_items(list(items), n, min_ratings=min_ratings)], loaded, labels, out, overwrite
-    )
-
-
-def _write_lists(
-    frames: Iterable["pd.DataFrame"], model: Any, labels: str | None, out: str | None, overwrite: bool
-) -> None:
-    """With `labels`, the title of the listed item, which is in the second column, is added as the last."""
-    from dist_escape.ratings.ingest.side_tables import read_titles
-    from dist_escape.tables.writer import write_table
-
-    if labels:
-        ids = model._fitted.ids[1]
-        titles = read_titles(labels, ids, model._outcome.training.get("columns", {}).get("item"))
-        frames = (frame.assign(title=titles.take(ids.find(frame.iloc[:, 1])).to_pandas()) for frame in frames)
-    write_table(frames, out, overwrite=overwrite)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.factorization.api.base import FactorModel
+from dist_escape.factorization.api.bayesian import BayesianFactorization
 from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.reporting.factorization_plots import search_label
 from dist_escape.reporting.page import Report, Section, readable
@@ -25,8 +26,9 @@ _MOST_ROWS = 10
 
 def factorization_report(model: FactorModel, settings: Section) -> Report:
     facts, what = model.describe(), "pairs" if model._IS_OF_EVENTS else "ratings"
+    is_sampled = isinstance(model, BayesianFactorization)
     # A sampler always runs all its sweeps.
-    ending = "ended" if model._fitted.posterior else _ENDINGS.get(model.stop_reason_, model.stop_reason_)
+    ending = "ended" if is_sampled else _ENDINGS.get(model.stop_reason_, model.stop_reason_)
     summary = (
         f"Fitted to {facts['n_ratings']:,} {what} by {facts['n_users']:,} users of {facts['n_items']:,} items. "
         f"The fit {ending} after {model.n_sweeps_:,} "
@@ -43,7 +45,7 @@ def factorization_report(model: FactorModel, settings: Section) -> Report:
     )
     if model.stop_reason_ == "max_sweeps" and model.get_params().get("tol"):
         warnings.append("The fit had not converged. A larger max_sweeps may lower the objective further.")
-    if model._fitted.posterior:
+    if is_sampled:
         sections[-1], is_settled = _trace(model, facts["n_ratings"])
         warnings += (
             [] if is_settled else ["The chain had not settled. A larger max_sweeps may lower the error."]
@@ -60,7 +62,7 @@ def factorization_report(model: FactorModel, settings: Section) -> Report:
             warnings.append("The best lam is at the edge of the grid. A wider grid may do better.")
     if model._IS_OF_EVENTS:
         sections.append(_most_popular(model))
-    elif facts.get("biases") or model._fitted.posterior:
+    elif facts.get("biases") or is_sampled:
         sections.append(_favourites(model))
     return Report(model._TITLE, summary, figures, [*sections, settings], warnings)
 
@@ -92,6 +94,12 @@ def _held_out(model: FactorModel, held_out: dict[str, dict[str, float]]) -> Sect
         if model._IS_OF_EVENTS
         else "Errors on ratings that the fit did not see, beside those of a model without factors. Lower is better."
     )
+    for part, scores in held_out.items():
+        if unknown := scores.get("n_unknown_users"):
+            text += (
+                f" Of the {scores['n_users']:,} {part} users, {unknown:,} are unknown to the model, "
+                "and got the most popular items."
+            )
     return Section("Held-out results", text, table=pd.DataFrame(rows))
 
 
@@ -142,7 +150,7 @@ def _selection(model: CrossValidated) -> Section:
 
 
 def _most_popular(model: FactorModel) -> Section:
-    top = np.asarray(model._fitted.popularity)
+    top = np.asarray(model._embedding.popularity)
     order = np.argsort(-top, kind="stable")[:_MOST_ROWS]
     table = pd.DataFrame({"item": list(map(str, model.item_ids_[order])), "share of users": top[order]})
     return Section("The most popular items", "What a user without events is recommended.", table=table)

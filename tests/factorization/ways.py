@@ -7,7 +7,7 @@ import pandas as pd
 
 from dist_escape.factorization.engine import exchange, memory, routes
 from dist_escape.factorization.engine.memory import Way
-from dist_escape.factorization.serving import ranking
+from dist_escape.factorization.serving import list_tasks
 from dist_escape.ratings import layout, shard
 from dist_escape.ratings.ingest import parcels
 from tests.reference import planted
@@ -40,7 +40,7 @@ def shorten_long_rows(monkeypatch):
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr(routes, "LARGE_SIDE", 0)
-    monkeypatch.setattr(ranking, "_CATALOG_BYTES", 2000)
+    monkeypatch.setattr(list_tasks, "_CATALOG_BYTES", 2000)
 
 
 def force(monkeypatch, way):

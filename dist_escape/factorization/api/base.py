@@ -1,7 +1,7 @@
-"""What a fitted factorization can do, whichever estimator fitted it."""
+"""What a fitted factorization adds to a recommender, whichever estimator fitted it."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
@@ -11,41 +11,41 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
-from dist_escape.checks import check_integer, check_number
+from dist_escape.checks import check_choice
 from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.parameters import checked_settings
-from dist_escape.factorization.api.stored import Format, save_model, stored_parameters
+from dist_escape.factorization.api.recommender import Recommender, read_only
+from dist_escape.factorization.api.saving import Contents, SavedContents
+from dist_escape.factorization.api.stored import Format, contents_of, named_parameters, read_result
 from dist_escape.factorization.engine.fit import Init, fit
 from dist_escape.factorization.engine.fitted import FitResult, Fitted
 from dist_escape.factorization.engine.settings import FitSettings, Recipe
 from dist_escape.factorization.engine.validation import HeldOut
-from dist_escape.factorization.serving import ranking
+from dist_escape.factorization.serving.embedding import Embedding
+from dist_escape.factorization.serving.encoders import embedding_of
 from dist_escape.factorization.serving.fold_in import fold_in
-from dist_escape.factorization.serving.ranking_metrics import RankingScorer
-from dist_escape.factorization.serving.similarity import similar_items
-from dist_escape.ratings.ingest.arguments import ArgumentReader, IdsLike, is_few_rows
+from dist_escape.ratings.ingest.arguments import ArgumentReader, is_few_rows
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.scheduler import in_this_thread
-from dist_escape.storage.location import Location, PathLike
-from dist_escape.storage.redaction import RedactingEstimator
+from dist_escape.storage.archive import Archive
 from dist_escape.tables.options import ReadOptions
-from dist_escape.tables.writer import write_table
 
 
 class _NotFitted(NotFittedError, InputError):
     pass
 
 
-class FactorModel(RedactingEstimator):
+class FactorModel(Recommender):
     """The fitted surface that all factorization models share.
 
     Attributes
     ----------
     user_ids_, item_ids_ : the ids, in increasing order.
-    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). Dask arrays if they stayed on a cluster.
+    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). They are read-only, or Dask arrays if they
+        stayed on a cluster.
     user_biases_, item_biases_, mean_ : zero in a model without biases.
     lam_, rank_, objective_, n_sweeps_, stop_reason_, history_ : of the fit.
     """
@@ -53,7 +53,6 @@ class FactorModel(RedactingEstimator):
     _TITLE: ClassVar[str]
     _FORMAT: ClassVar[Format]
     _METRICS: ClassVar[Sequence[str]]  # of validation, as the history has them
-    _IS_OF_EVENTS: ClassVar[bool] = False
     _result: FitResult
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -104,27 +103,23 @@ class FactorModel(RedactingEstimator):
 
     @property
     def user_ids_(self) -> np.ndarray:
-        return self._fitted.sides[USERS].ids.array
-
-    @property
-    def item_ids_(self) -> np.ndarray:
-        return self._fitted.sides[ITEMS].ids.array
+        return read_only(self._fitted.sides[USERS].ids.array)
 
     @property
     def user_factors_(self) -> Any:
-        return self._fitted.sides[USERS].array("factors")
+        return read_only(self._fitted.sides[USERS].array("factors"))
 
     @property
     def item_factors_(self) -> Any:
-        return self._fitted.sides[ITEMS].array("factors")
+        return read_only(self._fitted.sides[ITEMS].array("factors"))
 
     @property
     def user_biases_(self) -> Any:
-        return self._fitted.sides[USERS].array("bias")
+        return read_only(self._fitted.sides[USERS].array("bias"))
 
     @property
     def item_biases_(self) -> Any:
-        return self._fitted.sides[ITEMS].array("bias")
+        return read_only(self._fitted.sides[ITEMS].array("bias"))
 
     def describe(self) -> dict[str, Any]:
         """The size of the model, its settings, and how its fit ended."""
@@ -148,12 +143,12 @@ class FactorModel(RedactingEstimator):
         user: str | int | None = None,
         item: str | int | None = None,
         **read_options: Any,
-    ) -> np.ndarray:
+    ) -> Any:
         """A prediction for each pair, of shape (n,).
 
         Ratings are clipped to the training range, and a pair with an unseen user or item gets the mean plus whichever
-        bias
-        is known. A model of events gives such a pair 0.
+        bias is known. A model of events gives such a pair 0. For a Dask frame whose rows may come in another order
+        each time, the result is a Dask series.
 
         Parameters
         ----------
@@ -163,137 +158,49 @@ class FactorModel(RedactingEstimator):
         The others are those of `ingest`.
         """
         reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
-        return self._fitted.predict_ids(*reader.pairs(pairs))
+        return reader.for_each_pair(pairs, self._fitted.predict_ids)[0]
 
-    def recommend(
-        self,
-        users: IdsLike = None,
-        n: int = 10,
-        exclude: "RatingsLike | None" = None,
-        *,
-        items: IdsLike = None,
-        exclude_items: IdsLike = None,
-    ) -> pd.DataFrame:
-        """Each user's best items.
+    def fold_in(self, X: RatingsLike, y: ArrayLike | None = None, *, side: str = "users") -> Self:
+        """A new model that also knows the users, or the items, of these ratings. The other side stays as it is.
+
+        One that the model knows is solved anew from these ratings alone, with a warning. A rating is passed over
+        if the model does not know its id on the other side.
 
         Parameters
         ----------
-        users : one id or several. None is all of them. An unseen user gets the most popular items from a model of
-            events, and the items with the largest biases from a model of ratings.
-        n : the length of each list. It is shorter where too few items are left.
-        exclude : pairs to leave out, such as the training ratings, in any form that names pairs. A sparse matrix
-            is the whole one, or has a row for each of `users`.
-        items : the only items that may be listed, such as those in stock.
-        exclude_items : items that are never listed.
+        side : "users" or "items".
 
-        Returns
-        -------
-        A frame with the columns user, item, score (the prediction, not clipped) and rank (from 1).
+        The others are those of `MatrixFactorization.fit`.
         """
-        first, *others = self._recommendations(users, n, exclude, items, exclude_items)
-        return pd.concat([first, *others], ignore_index=True) if others else first
-
-    def write_recommendations(
-        self,
-        path: PathLike,
-        users: IdsLike = None,
-        n: int = 10,
-        exclude: "RatingsLike | None" = None,
-        *,
-        items: IdsLike = None,
-        exclude_items: IdsLike = None,
-        overwrite: bool = False,
-        storage_options: dict[str, Any] | None = None,
-    ) -> None:
-        """`recommend`, written to a Parquet or CSV file batch by batch, so that memory stays bounded.
-
-        Parameters
-        ----------
-        path : a path or URL that ends in .parquet, .csv, .tsv or .csv.gz.
-
-        The others are those of `MatrixFactorization.recommend` and `MatrixFactorization.save`.
-        """
-        frames = self._recommendations(users, n, exclude, items, exclude_items)
-        options = storage_options or self.storage_options
-        write_table(frames, path, overwrite=overwrite, storage_options=options)
-
-    def evaluate_ranking(
-        self,
-        test: RatingsLike,
-        n: int = 10,
-        exclude: "RatingsLike | None" = None,
-        threshold: float | None = None,
-        *,
-        baseline: bool | None = None,
-    ) -> dict[str, float]:
-        """How well each user's list finds their test items.
-
-        Parameters
-        ----------
-        test : the held-out ratings or events, in any form that `fit` takes.
-        threshold : only test ratings from this value up are relevant. By default all are.
-        baseline : add "coverage", the share of the items that is in any list, and all four scores for the most
-            popular items, as "popular_ndcg" and so on. That is the default for a model of events.
-
-        The others are those of `MatrixFactorization.recommend`.
-
-        Returns
-        -------
-        A dict with "precision", "recall" and "ndcg", as means over "n_users" users.
-        """
-        threshold = None if threshold is None else check_number("threshold", threshold)
-        reader, n = self._reader(), check_integer("n", n, 1)
-        scorer = RankingScorer(reader.ratings(test), self._fitted.ids, n, reader.pair_set(exclude), threshold)
-        if self._IS_OF_EVENTS if baseline is None else baseline:
-            return scorer.beside_baseline(self._fitted)
-        return {name: value for name, value in scorer.scores(self._fitted).items() if name != "coverage"}
-
-    def similar_items(self, items: IdsLike, n: int = 10, *, min_ratings: int | None = None) -> pd.DataFrame:
-        """The nearest others to each item, by the cosine of their factors.
-
-        Parameters
-        ----------
-        items : one id or several.
-        n : how many for each.
-        min_ratings : only items with so many training ratings are listed. The default is 10, or less where under a
-            quarter of the items have so many.
-
-        Returns
-        -------
-        A frame with the columns item, similar_item, score and rank (from 1).
-        """
-        least = None if min_ratings is None else check_integer("min_ratings", min_ratings)
-        return similar_items(self._fitted, self._reader().ids(items, ITEMS), check_integer("n", n, 1), least)
-
-    def fold_in(self, X: RatingsLike, y: ArrayLike | None = None) -> Self:
-        """A new model that also knows the users of these ratings. Items stay as they are.
-
-        A user whom the model knows is solved anew from these ratings alone, with a warning.
-
-        Parameters
-        ----------
-        They are those of `MatrixFactorization.fit`.
-        """
-        is_small = is_few_rows(X) and all(side.is_at_hand for side in self._fitted.sides)
+        which = checked_side(side)
+        is_small = is_few_rows(X) and all(each.is_at_hand for each in self._fitted.sides)
         with in_this_thread() if is_small else nullcontext():
-            return self._extended(
-                fold_in(self._fitted, replace(self._reader(), fitted_ids=None).ratings(X, y))
-            )
+            return self._extended(fold_in(self._fitted, self._new_ratings(X, y), which))
 
-    def save(
-        self, path: PathLike, *, overwrite: bool = False, storage_options: dict[str, Any] | None = None
-    ) -> None:
-        """Write the model as zarr, for `dist_escape.load`. An old one stays whole until the new one is.
+    @property
+    def _embedding(self) -> Embedding:
+        return embedding_of(self._outcome.fitted)
 
-        Parameters
-        ----------
-        path : a path or URL.
-        overwrite : replace what is there.
-        storage_options : for fsspec.
-        """
-        location = Location.of(path, storage_options or self.storage_options)
-        more = {"parameters": stored_parameters(self.get_params(deep=False)), "selection": self._selection()}
-        save_model(location, self._FORMAT, self._outcome, more, overwrite)
+    @property
+    def _training(self) -> dict[str, Any]:
+        return self._outcome.training
+
+    def _contents(self) -> Contents:
+        return contents_of(self._outcome, self._FORMAT, self._selection())
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        return named_parameters(super()._stored_parameters())
+
+    @classmethod
+    def _reads(cls, archive: Archive) -> bool:
+        return super()._reads(archive) and not archive.metadata.get("selection")
+
+    def _restore(self, saved: SavedContents) -> None:
+        self._result = read_result(saved, self._FORMAT)
+
+    def _new_ratings(self, X: RatingsLike, y: ArrayLike | None) -> ShardedRatings:
+        """A sparse matrix of newcomers need not have the model's shape."""
+        return replace(self._reader(), fitted_ids=None).ratings(X, y)
 
     def _extended(self, fitted: Fitted) -> Self:
         extended = copy.copy(self)
@@ -333,26 +240,16 @@ class FactorModel(RedactingEstimator):
         validation: "RatingsLike | None" = None,
         callback: Callable[[Step], object] | None = None,
     ) -> Self:
-        reader = ArgumentReader(self.storage_options, ratings.columns, ratings.ids, None, self._IS_OF_EVENTS)
+        reader = ArgumentReader(self.storage_options, ratings.reading, ratings.ids, None, self._IS_OF_EVENTS)
         held_out = None if validation is None else self._scorer(reader.ratings(validation), ratings)
         self._result = result = fit(ratings, settings, init, held_out, callback)
         if held_out:
             result.held_out["validation"] = held_out.beside_baseline(result.fitted)
         return self
 
-    def _recommendations(
-        self, users: IdsLike, n: int, exclude: "RatingsLike | None", *items: IdsLike
-    ) -> Iterator[pd.DataFrame]:
-        reader = self._reader()
-        asked = None if users is None else reader.ids(users, USERS)
-        candidates, blocked = (None if ids is None else reader.ids(ids, ITEMS) for ids in items)
-        allowed = ranking.allowed_items(self._fitted.ids[ITEMS], candidates, blocked)
-        n, seen = check_integer("n", n, 1), reader.pair_set(exclude, asked)
-        return ranking.recommendations(self._fitted, asked, n, seen, allowed)
 
-    def _reader(self, given: dict[str, Any] | None = None) -> ArgumentReader:
-        columns = self._outcome.training.get("columns", {})
-        return ArgumentReader(self.storage_options, columns, self._fitted.ids, given, self._IS_OF_EVENTS)
+def checked_side(side: str) -> int:
+    return ITEMS if check_choice("side", side, ("users", "items")) == "items" else USERS
 
 
 def checked_init(init: object, rank: int) -> Init:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self, cast
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -9,12 +10,13 @@ from numpy.typing import ArrayLike, DTypeLike
 from dist_escape.checks import Seed
 from dist_escape.core.protocols import Step
 from dist_escape.errors import InputError
+from dist_escape.factorization.api.base import checked_side
 from dist_escape.factorization.api.explicit import RatingModel
 from dist_escape.factorization.api.parameters import checked_settings
+from dist_escape.factorization.api.recommender import loadable
 from dist_escape.factorization.api.stored import BAYESIAN
-from dist_escape.factorization.engine.fitted import Posterior
+from dist_escape.factorization.engine.fitted import FittedBayesian
 from dist_escape.factorization.engine.settings import FitSettings
-from dist_escape.factorization.models.bayesian import BayesianModel
 from dist_escape.factorization.recipes.bayesian import BayesianRecipe
 from dist_escape.factorization.serving.fold_in import add_unrated, fold_in
 from dist_escape.factorization.serving.uncertainty import rating_std
@@ -27,7 +29,7 @@ from dist_escape.ratings.ingest.features import (
     read_features,
 )
 from dist_escape.ratings.ingest.sources import RatingsLike
-from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
+from dist_escape.ratings.shard import SIDE_NAMES
 from dist_escape.storage.location import PathLike
 from dist_escape.tables.options import ReadOptions
 
@@ -42,6 +44,7 @@ _FIXED = {
 }
 
 
+@loadable
 class BayesianFactorization(RatingModel):
     """Predicts ratings by Gibbs sampling, which learns from the data how strongly to penalize.
 
@@ -92,12 +95,16 @@ class BayesianFactorization(RatingModel):
         self.storage_options = storage_options
 
     @property
+    def _fitted(self) -> FittedBayesian:
+        return cast(FittedBayesian, self._outcome.fitted)
+
+    @property
     def lam_(self) -> float:
         raise AttributeError("A BayesianFactorization has no lam: it learns its priors.")
 
     @property
     def noise_std_(self) -> float:
-        return cast(BayesianModel, self._fitted.model).noise_variance ** 0.5
+        return self._fitted.model.noise_variance**0.5
 
     def fit(
         self,
@@ -150,43 +157,43 @@ class BayesianFactorization(RatingModel):
 
         The others are those of `MatrixFactorization.predict`.
         """
-        ids = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)}).pairs(pairs)
-        means = self._fitted.predict_ids(*ids)
-        return (means, rating_std(self._fitted, *ids)) if return_std else means
+        reader = self._reader({"user": user, "item": item, "options": ReadOptions.of(read_options)})
+        if not return_std:
+            return reader.for_each_pair(pairs, self._fitted.predict_ids)[0]
+        return tuple(reader.for_each_pair(pairs, self._fitted.predict_ids, partial(rating_std, self._fitted)))
 
     def fold_in(
         self,
         X: "RatingsLike | None" = None,
         y: ArrayLike | None = None,
         *,
+        side: str = "users",
         user_features: FeaturesLike = None,
         item_features: FeaturesLike = None,
     ) -> Self:
-        """A new model that also knows the users of these ratings, and the users and items of these features.
+        """A new model that also knows the users, or the items, of these ratings, and all that have these features.
 
-        A known item stays as it is. A known user who is in `X` is solved anew from these ratings and features alone,
-        with a
-        warning.
+        A known one of that side who is in `X` is solved anew from these ratings and features alone, with a warning.
+        All other known ones stay as they are.
 
         Parameters
         ----------
+        side : "users" or "items".
         user_features, item_features : as in `fit`, with the columns that they had there.
 
         The others are those of `MatrixFactorization.fit`.
         """
-        fitted = self._fitted
+        fitted, which = self._fitted, checked_side(side)
         tables = self._tables((user_features, item_features), fitted.ids, self._outcome.training["columns"])
         if X is None and not any(tables):
             raise InputError("There is nothing to fold in. Give ratings, user_features or item_features.")
-        for name, table, side in zip(
-            SIDE_NAMES, tables, cast(Posterior, fitted.posterior).sides, strict=True
-        ):
-            if table and not side.scale.encoding.codes:
+        for name, table, learned in zip(SIDE_NAMES, tables, fitted.posterior.sides, strict=True):
+            if table and not learned.scale.encoding.codes:
                 raise InputError(f"The model was fitted without {name}_features. Fit it again with them.")
-        fitted = add_unrated(fitted, ITEMS, tables[ITEMS])
+        fitted = add_unrated(fitted, 1 - which, tables[1 - which])
         if X is not None:
-            fitted = fold_in(fitted, replace(self._reader(), fitted_ids=None).ratings(X, y), tables[USERS])
-        return self._extended(add_unrated(fitted, USERS, tables[USERS]))
+            fitted = fold_in(fitted, self._new_ratings(X, y), which, tables[which])
+        return self._extended(add_unrated(fitted, which, tables[which]))
 
     def _tables(
         self, given: tuple[FeaturesLike, ...], ids: list[IdTable], columns: dict[str, str]
@@ -201,7 +208,7 @@ class BayesianFactorization(RatingModel):
         return checked_settings(_FIXED | self.get_params(deep=False), BayesianRecipe())
 
     def _terms(self) -> dict[str, Any]:
-        sides = zip(SIDE_NAMES, cast(Posterior, self._fitted.posterior).sides, strict=True)
+        sides = zip(SIDE_NAMES, self._fitted.posterior.sides, strict=True)
         features = {
             f"{name}_features": side.scale.encoding.summary()
             for name, side in sides

@@ -1,16 +1,20 @@
 """The estimators of rating values."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from numpy.typing import ArrayLike, DTypeLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from dist_escape.checks import Seed, check_choice, check_number
+from dist_escape.core.progress import logger
 from dist_escape.core.protocols import Escape, Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel, checked_init
 from dist_escape.factorization.api.parameters import check_flag, check_weight
+from dist_escape.factorization.api.recommender import loadable
 from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.factorization.api.stored import EXPLICIT
 from dist_escape.factorization.engine.memory import place_shards
@@ -24,6 +28,8 @@ from dist_escape.ratings.shard import USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.location import PathLike
 from dist_escape.warning import warn
+
+_CLEARLY = 1.001  # a model whose factors have all died differs from its baseline by less
 
 
 class RatingModel(RegressorMixin, FactorModel):
@@ -39,7 +45,8 @@ class RatingModel(RegressorMixin, FactorModel):
         Parameters
         ----------
         test, y : the ratings, in any form that `fit` takes as X and y.
-        baseline : add "biases_only_rmse" and "biases_only_mae", the errors of a model without factors.
+        baseline : add "biases_only_rmse" and "biases_only_mae", the errors of a model without factors. A model
+            that is worse than that, or than the mean rating, says so in the log.
 
         Returns
         -------
@@ -47,7 +54,31 @@ class RatingModel(RegressorMixin, FactorModel):
         model does not know.
         """
         scorer = ErrorScorer(self._reader().ratings(test, y), self._fitted.ids)
-        return (scorer.beside_baseline if baseline else scorer.scores)(self._fitted)
+        if not baseline:
+            return scorer.scores(self._fitted)
+        scores, values = scorer.beside_baseline(self._fitted), scorer.ratings.statistics
+        constant = math.sqrt(
+            values.variance + (values.mean - cast(ExplicitModel, self._fitted.model).rating_mean) ** 2
+        )
+        rivals = {"the mean rating alone": constant, "biases alone": scores.get("biases_only_rmse", math.inf)}
+        if rival := next((name for name, rmse in rivals.items() if scores["rmse"] > _CLEARLY * rmse), None):
+            logger.warning(
+                f"The model predicts worse than {rival}: RMSE {scores['rmse']:.4g} against {rivals[rival]:.4g}. "
+                "The likely cause is too few ratings for so free a model. Tune lam, or lower the rank."
+            )
+        return scores
+
+    def score(self, X: RatingsLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The share of the ratings' variance that the predictions explain, R^2, as scikit-learn's regressors give it.
+
+        Parameters
+        ----------
+        X : (n, 2) pairs of user and item.
+        y, sample_weight : (n,) ratings of those pairs, and their weights.
+        """
+        users, items, values = self._reader().pairs_with(X, y=y, sample_weight=sample_weight)
+        predictions = self._fitted.predict_ids(users, items)
+        return float(r2_score(values["y"], predictions, sample_weight=values["sample_weight"]))
 
     def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> ErrorScorer:
         return ErrorScorer(held_out, train.ids)
@@ -98,6 +129,7 @@ class PenalizedRatingModel(RatingModel):
         return {"lam": model.lam, "penalty": model.penalty, "biases": model.lam_bias is not None}
 
 
+@loadable
 class MatrixFactorization(PenalizedRatingModel):
     """Factorizes ratings by alternating least squares, with searches over other subspaces.
 
@@ -116,10 +148,11 @@ class MatrixFactorization(PenalizedRatingModel):
     penalty : "sqrt" is lam_u = lam sqrt(ratings of u), and "count" is lam_u = lam (ratings of u); likewise
         for items. "paper" is lam_u = lam and lam_i = lam n_users / n_items.
     biases : False fixes the mean, a and b at 0.
-    escape : "auto"; None for plain sweeps; "scaling", "random", "greedy", "rebalance", "extrapolate" or
-        "spectral"; a `Search`; or a list of these.
+    escape : "auto"; None for plain sweeps; "scaling", "random", "greedy", "rebalance", "extrapolate",
+        "spectral", "projection" or "continuation"; a `Search`; or a list of these.
     max_sweeps : the most sweeps, extrapolated ones included.
-    tol : stop when neither a sweep nor the searches lower the objective by this share. 0 runs all sweeps.
+    tol : stop when neither a sweep nor the searches lower the objective by this share, unless the sweeps crawl: their
+        gains hardly shrink. 0 runs all sweeps.
     random_state : the seed of the start and of the searches.
     checkpoint : a path or URL at which progress is saved. The same call resumes from it.
     nonnegative : keep all factors at 0 or above. The biases stay free.
@@ -135,8 +168,8 @@ class MatrixFactorization(PenalizedRatingModel):
     Attributes
     ----------
     user_ids_, item_ids_ : (n_users,) and (n_items,), the ids in increasing order. Factors and biases have this order.
-    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). On a cluster, a side of over 200 MB is a Dask
-        array.
+    user_factors_, item_factors_ : (n_users, rank) and (n_items, rank). Like the ids and the biases, they are
+        read-only. On a cluster, a side of over 200 MB is a Dask array.
     user_biases_, item_biases_ : (n_users,) and (n_items,).
     mean_ : the mean rating, or 0 without biases.
     lam_, rank_ : the values that were used.
@@ -210,6 +243,7 @@ class MatrixFactorization(PenalizedRatingModel):
         return self._fit(settings, self._training_ratings(X, y), start, validation, callback)
 
 
+@loadable
 class MatrixFactorizationCV(CrossValidated, PenalizedRatingModel):
     """Chooses lam and rank by cross-validation, then fits all ratings with them.
 

@@ -1,6 +1,7 @@
 """The estimators of what users pick."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike, DTypeLike
@@ -10,14 +11,19 @@ from dist_escape.core.protocols import Escape, Step
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel, checked_init
 from dist_escape.factorization.api.parameters import check_weight
+from dist_escape.factorization.api.recommender import loadable
 from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.factorization.api.stored import IMPLICIT
+from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.settings import FitSettings
 from dist_escape.factorization.models.implicit import CONFIDENCES, PENALTIES, ImplicitModel
 from dist_escape.factorization.recipes.implicit import ImplicitRecipe
-from dist_escape.factorization.serving.ranking_metrics import RankingScorer
+from dist_escape.factorization.serving.arguments.filters import excluded_pairs
+from dist_escape.factorization.serving.ranking_metrics import ListValidation
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.location import PathLike
+from dist_escape.warning import warn
 
 _LIST_LENGTH = 10
 # Ranking a user costs a product with every item, so validation and folds score a sample of them.
@@ -29,20 +35,68 @@ class EventModel(FactorModel):
 
     _TITLE = "Implicit factorization"
     _FORMAT, _METRICS, _IS_OF_EVENTS = IMPLICIT, ("ndcg",), True
+    _training_pairs: ShardedRatings | None = None
 
     @property
     def unobserved_weight_(self) -> float:
         return self._fitted.model.unobserved_weight
 
-    def evaluate(self, test: RatingsLike, exclude: "RatingsLike | None" = None) -> dict[str, float]:
-        """`evaluate_ranking` for lists of 10.
+    def evaluate(
+        self,
+        test: RatingsLike,
+        exclude: "RatingsLike | None" = None,
+        *,
+        n: int = _LIST_LENGTH,
+        interval: float | None = None,
+        per_user: bool = False,
+    ) -> Any:
+        """`evaluate_ranking`, beside the most popular items.
 
         Parameters
         ----------
         test : the held-out events.
         exclude : the training events, which would otherwise fill the lists.
+
+        The others are those of `MatrixFactorization.evaluate_ranking`.
         """
-        return self.evaluate_ranking(test, _LIST_LENGTH, exclude)
+        return self.evaluate_ranking(test, n, exclude, interval=interval, per_user=per_user)
+
+    def score(
+        self, X: RatingsLike, y: ArrayLike | None = None, *, exclude: "RatingsLike | None" = None
+    ) -> float:
+        """The NDCG of lists of 10 on held-out events, by which scikit-learn's searches choose.
+
+        Parameters
+        ----------
+        X, y : the held-out events, in any form that `fit` takes.
+        exclude : pairs that are left out of the lists. By default they are the training pairs, which a model
+            remembers until it is saved or pickled.
+        """
+        test, exclude = self._reader().ratings(X, y), self._training_pairs if exclude is None else exclude
+        if exclude is None:
+            warn(
+                "A model that was loaded does not know its training pairs, so they fill its lists and lower the "
+                "score. Give them as exclude."
+            )
+        seen = excluded_pairs(self._arguments(), exclude)
+        if seen is self._training_pairs and seen and seen.fingerprint() == test.fingerprint():
+            seen = None  # the score on the training events themselves
+        return self.evaluate_ranking(test, _LIST_LENGTH, seen, baseline=False)["ndcg"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_training_pairs"}
+
+    def _fit(self, settings: FitSettings, ratings: ShardedRatings, *more: Any) -> Self:  # type: ignore[override]
+        super()._fit(settings, ratings, *more)
+        # Lists need only the shards by user.
+        users, items = ratings.sides
+        self._training_pairs = replace(ratings, sides=[users, replace(items, sources=[])])
+        return self
+
+    def _extended(self, fitted: Fitted) -> Self:
+        extended = super()._extended(fitted)
+        extended._training_pairs = self._training_pairs
+        return extended
 
     def _recipe(self, given: dict[str, Any]) -> ImplicitRecipe:
         alpha = None if given["alpha"] is None else check_number("alpha", given["alpha"], above=0)
@@ -60,8 +114,8 @@ class EventModel(FactorModel):
             alpha=alpha,
         )
 
-    def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> RankingScorer:
-        return RankingScorer(held_out, train.ids, _LIST_LENGTH, train, most_users=_MOST_USERS)
+    def _scorer(self, held_out: ShardedRatings, train: ShardedRatings) -> ListValidation:
+        return ListValidation(held_out, train, _LIST_LENGTH, _MOST_USERS)
 
     def _terms(self) -> dict[str, Any]:
         model = self._fitted.model
@@ -73,6 +127,7 @@ class EventModel(FactorModel):
         }
 
 
+@loadable
 class ImplicitFactorization(EventModel):
     """Learns what users pick from clicks, plays, purchases or ratings, to give each a list of items.
 
@@ -89,8 +144,8 @@ class ImplicitFactorization(EventModel):
         geometric mean of all r. "linear" is r, and "binary" is 1. "auto" is "log" with r / g damped by a power
         where the strengths vary widely, or "linear" with `alpha`.
     nonnegative : keep all factors at 0 or above.
-    escape : "auto"; None for plain sweeps; "scaling", "random", "greedy", "rebalance", "extrapolate" or
-        "spectral"; a `Search`; or a list of these.
+    escape : "auto"; None for plain sweeps; "scaling", "random", "greedy", "rebalance", "extrapolate",
+        "spectral", "projection" or "continuation"; a `Search`; or a list of these.
     max_sweeps : the most sweeps, extrapolated ones included.
     tol : stop when neither a sweep nor the searches lower the objective by this share. 0 runs all sweeps.
     random_state : the seed of the start and of the searches.
@@ -179,6 +234,7 @@ class ImplicitFactorization(EventModel):
         return self._fit(settings, self._training_ratings(X, y), start, validation, callback)
 
 
+@loadable
 class ImplicitFactorizationCV(CrossValidated, EventModel):
     """Chooses the rank, lam and the unobserved weight by cross-validation, then fits all events with them.
 

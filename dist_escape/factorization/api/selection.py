@@ -16,6 +16,7 @@ from dist_escape.core.progress import Progress, logger, progress
 from dist_escape.errors import InputError
 from dist_escape.factorization.api.base import FactorModel
 from dist_escape.factorization.api.parameters import MAX_RANK, checked_settings
+from dist_escape.factorization.api.saving import SavedContents
 from dist_escape.factorization.engine.fit import fit, problem_of
 from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.memory import fits_at_once, place_shards
@@ -23,6 +24,7 @@ from dist_escape.factorization.engine.settings import FitSettings
 from dist_escape.ratings.ingest.sources import RatingsLike
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.scheduler import map_in_threads
+from dist_escape.storage.archive import Archive
 
 Grid = dict[str, Sequence[float]]  # "rank" first and "lam" last
 
@@ -123,6 +125,15 @@ class CrossValidated(FactorModel):
 
     def _selection(self) -> dict[str, Any]:
         return {"best_score": self.best_score_, "results": self.cv_results_.to_dict("list")}
+
+    @classmethod
+    def _reads(cls, archive: Archive) -> bool:
+        return archive.kind == cls._FORMAT.kind and bool(archive.metadata.get("selection"))
+
+    def _restore(self, saved: SavedContents) -> None:
+        super()._restore(saved)
+        selection = saved.metadata["selection"]
+        self.cv_results_, self.best_score_ = pd.DataFrame(selection["results"]), selection["best_score"]
 
     def _cross_validate(self, ratings: ShardedRatings, settings: FitSettings, grid: Grid) -> pd.DataFrame:
         at_once, cancelled = (

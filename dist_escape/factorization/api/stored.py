@@ -1,41 +1,39 @@
 """The stored forms of factorization models. docs/formats.md describes them."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dist_escape.core.protocols import Escape, Step, resolve_searches
+from dist_escape.factorization.api.saving import Contents, SavedContents, StoredKind
 from dist_escape.factorization.engine.checkpoint import STEP
-from dist_escape.factorization.engine.fitted import FitResult, Fitted, Posterior, SidePosterior
-from dist_escape.factorization.engine.routes import is_large
+from dist_escape.factorization.engine.fitted import (
+    FitResult,
+    Fitted,
+    FittedBayesian,
+    FittedRatings,
+    Posterior,
+    SidePosterior,
+)
 from dist_escape.factorization.engine.sampling import prior_arrays, read_prior
-from dist_escape.factorization.engine.sides import FittedSide, HeldSide
-from dist_escape.factorization.engine.stored_factors import read_rows, stored_blocks
+from dist_escape.factorization.engine.sides import FittedSide
 from dist_escape.factorization.models.base import RowModel
 from dist_escape.factorization.models.bayesian import BayesianModel
 from dist_escape.factorization.models.explicit import ExplicitModel
 from dist_escape.factorization.models.implicit import ImplicitModel
-from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.ingest.features import FeatureScale
 from dist_escape.ratings.layout import narrow_counts
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES
-from dist_escape.runtime.workers import local_memory
-from dist_escape.storage.archive import Archive, Stage, staged
-from dist_escape.storage.arrays import Record
-from dist_escape.storage.location import Location
-from dist_escape.storage.parameters import as_json, without_secrets
+from dist_escape.storage.archive import Archive
 from dist_escape.storage.schema import Schema
 from dist_escape.tables.encoding import Encoding
 
 
 @dataclass(frozen=True)
-class Format:
-    kind: str
-    version: int
+class Format(StoredKind):
     model: type[RowModel]
     schemas: Mapping[str, Schema]  # by their keys in the metadata
 
@@ -62,102 +60,62 @@ BAYESIAN = Format(
     BayesianModel,
     {**EXPLICIT.schemas, "posterior": Schema("noise_variance typical_rows")},
 )
-_MOST_OF_MEMORY = 0.5  # for a model that is read whole
 _COLD = Schema("cold_weights cold_variances stranger_variances")
 
 
-def save_model(
-    location: Location, stored: Format, result: FitResult, more: dict[str, Any], overwrite: bool
-) -> None:
-    """`more` is the estimator's own metadata."""
-    fitted, baseline = result.fitted, result.fitted.biases_only
-    metadata = _RESULT.write(result) | stored.write(fitted.model) | more
+def contents_of(result: FitResult, stored: Format, selection: dict[str, Any] | None) -> Contents:
+    fitted = result.fitted
+    baseline = fitted.biases_only if isinstance(fitted, FittedRatings) else None
+    metadata = _RESULT.write(result) | stored.write(fitted.model) | {"selection": selection}
     metadata["bounds"] = [side.bounds.tolist() for side in fitted.sides]
     metadata["history"] = list(map(STEP.write, result.history))
     metadata["biases_only"] = baseline and EXPLICIT.write(baseline.model)
-    if fitted.posterior:
-        scales = [side.scale for side in fitted.posterior.sides]
+    sides = _named("", fitted.sides) | (_named("biases_only_", baseline.sides) if baseline else {})
+    arrays = {} if fitted.item_counts is None else {"item_counts": fitted.item_counts.astype(np.int64)}
+    if isinstance(fitted, FittedBayesian):
+        learned = fitted.posterior.sides
         metadata["features"] = [
             {"columns": each.encoding.stored(), "centres": each.centres, "scales": each.scales}
-            for each in scales
+            for each in (side.scale for side in learned)
         ]
-    sides = _named_sides(fitted)
-    with staged(location, stored.kind, stored.version, overwrite=overwrite) as stage:
-        records = (
-            {}
-            if fitted.item_counts is None
-            else stage.write({"item_counts": fitted.item_counts.astype(np.int64)})
-        )
-        for name, ids in zip(SIDE_NAMES, fitted.ids, strict=True):
-            records |= stage.write(ids.arrays(f"{name}_ids"))
-        for name, side in sides.items():
-            records |= side.write(stage, name)
-        archive = stage.commit(
-            metadata, records | (_write_priors(stage, fitted.posterior) if fitted.posterior else {})
-        )
-    # A side that has no lease on the files which were just replaced carries on from the new ones.
-    for name, side in sides.items():
-        if isinstance(side, HeldSide) and side.sources == location:
-            side.held.take_from(stored_blocks(archive, name, side.bounds.tolist(), side.bounds))
+        sides |= _named("variance_", [side.variances for side in learned])
+        sides["pattern_items"] = fitted.posterior.pattern
+        for name, side in zip(SIDE_NAMES, learned, strict=True):
+            arrays |= prior_arrays(f"{name}_prior", side.prior)
+            arrays |= {f"{name}_prior.{key}": values for key, values in _COLD.write(side).items()}
+    ids = {f"{name}_ids": own for name, own in zip(SIDE_NAMES, fitted.ids, strict=True)}
+    return Contents(metadata, ids, sides, arrays)
 
 
-def _named_sides(fitted: Fitted) -> dict[str, FittedSide]:
-    groups = {"": fitted.sides, "biases_only_": fitted.biases_only.sides if fitted.biases_only else ()}
-    groups["variance_"] = [side.variances for side in fitted.posterior.sides] if fitted.posterior else ()
-    named = {
-        f"{prefix}{name}s": side
-        for prefix, sides in groups.items()
-        for name, side in zip(SIDE_NAMES, sides, strict=False)
-    }
-    return named | ({"pattern_items": fitted.posterior.pattern} if fitted.posterior else {})
+def _named(prefix: str, sides: Sequence[FittedSide]) -> dict[str, FittedSide]:
+    return {f"{prefix}{name}s": side for name, side in zip(SIDE_NAMES, sides, strict=True)}
 
 
-def read_result(archive: Archive, stored: Format, lazy: bool | None) -> FitResult:
-    saved = archive.require(stored.kind, stored.version).metadata
-    ids = [IdTable.read(f"{name}_ids", archive.records, archive.read) for name in SIDE_NAMES]
-    if lazy is None:
-        size = sum(
-            math.prod(each["shape"]) * np.dtype(each["dtype"]).itemsize for each in archive.records.values()
-        )
-        lazy = size > _MOST_OF_MEMORY * local_memory()
-
-    lease = cache(archive.lease)
-
-    def read(name: str, side: int) -> FittedSide:
-        bounds, record = saved["bounds"][side], archive.records[f"{name}.0"]
-        edges, rank, dtype = np.array(bounds), record["shape"][1] - 1, np.dtype(record["dtype"])
-        if lazy and is_large(bounds[-1], rank, dtype):
-            blocks = stored_blocks(archive, name, bounds, edges)
-            return HeldSide(ids[side], edges, rank, dtype, blocks, lease() or archive.location)
-        return FittedSide.of(ids[side], edges, read_rows(archive, name, bounds, 0, bounds[-1]))
+def read_result(contents: SavedContents, stored: Format) -> FitResult:
+    saved, archive = contents.metadata, contents.archive
+    ids = [contents.ids(f"{name}_ids") for name in SIDE_NAMES]
 
     def sides(prefix: str) -> Sequence[FittedSide]:
-        return [read(f"{prefix}{name}s", side) for side, name in enumerate(SIDE_NAMES)]
+        return [contents.side(f"{prefix}{name}s", own) for name, own in zip(SIDE_NAMES, ids, strict=True)]
 
-    fitted = Fitted(
-        sides(""),
-        stored.read(saved),
-        narrow_counts(archive.read("item_counts")) if "item_counts" in archive.records else None,
+    model = stored.read(saved)
+    counts = narrow_counts(contents.array("item_counts")) if "item_counts" in archive.records else None
+    baseline = (
+        Fitted(sides("biases_only_"), EXPLICIT.read(saved["biases_only"]))
+        if saved.get("biases_only")
+        else None
     )
-    if saved.get("biases_only"):
-        fitted = replace(
-            fitted, biases_only=Fitted(sides("biases_only_"), EXPLICIT.read(saved["biases_only"]))
-        )
-    if "features" in saved:
+    fitted: Fitted
+    if isinstance(model, BayesianModel):
         learned = list(map(partial(_read_side, archive), SIDE_NAMES, sides("variance_"), saved["features"]))
-        fitted = replace(fitted, posterior=Posterior(learned, read("pattern_items", ITEMS)))
+        posterior = Posterior(learned, contents.side("pattern_items", ids[ITEMS]))
+        fitted = FittedBayesian(sides(""), model, counts, baseline, posterior=posterior)
+    elif isinstance(model, ExplicitModel):
+        fitted = FittedRatings(sides(""), model, counts, baseline)
+    else:
+        fitted = Fitted(sides(""), model, counts)
     history = [Step(**STEP.read(step)) for step in saved["history"]]
     return FitResult(fitted, history=history, **_RESULT.read(saved))
-
-
-def _write_priors(stage: Stage, posterior: Posterior) -> dict[str, Record]:
-    records: dict[str, Record] = {}
-    for name, side in zip(SIDE_NAMES, posterior.sides, strict=True):
-        arrays = prior_arrays(f"{name}_prior", side.prior) | {
-            f"{name}_prior.{key}": x for key, x in _COLD.write(side).items()
-        }
-        records |= stage.write(arrays)
-    return records
 
 
 def _read_side(archive: Archive, name: str, variances: FittedSide, features: dict[str, Any]) -> SidePosterior:
@@ -167,9 +125,10 @@ def _read_side(archive: Archive, name: str, variances: FittedSide, features: dic
     return SidePosterior(variances, read_prior(f"{name}_prior", arrays), scale, **cold)
 
 
-def stored_parameters(given: dict[str, Any]) -> dict[str, Any]:
+def named_parameters(given: dict[str, Any]) -> dict[str, Any]:
+    """With names in the place of objects."""
     named = {"escape": _names(given.get("escape")), "dtype": np.dtype(given["dtype"]).name}
-    return as_json(without_secrets({name: named.get(name, value) for name, value in given.items()}))
+    return {name: named.get(name, value) for name, value in given.items()}
 
 
 def _names(escape: Escape) -> object:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from dist_escape.core.protocols import Step
 from dist_escape.factorization.engine.sides import FittedSide
 from dist_escape.factorization.models.base import RowModel
-from dist_escape.factorization.models.bayesian import SidePrior
+from dist_escape.factorization.models.bayesian import BayesianModel, SidePrior
 from dist_escape.ratings.ids import Ids, IdTable
 from dist_escape.ratings.ingest.features import FeatureScale
-from dist_escape.ratings.shard import USERS
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +39,7 @@ class Fitted:
 
     sides: Sequence[FittedSide]
     model: RowModel
-    # These two are unknown for a model that was stored in format version 1.
-    item_counts: np.ndarray | None = None  # of training ratings
-    biases_only: "Fitted | None" = None  # the baseline of a model of rating values
-    posterior: Posterior | None = None
-
-    @cached_property
-    def popularity(self) -> np.ndarray | None:
-        """Each item's count, as a share of the users."""
-        return None if self.item_counts is None else self.item_counts / len(self.ids[USERS])
+    item_counts: np.ndarray | None = None  # of training ratings. Format version 1 did not store them.
 
     @property
     def ids(self) -> list[IdTable]:
@@ -67,6 +57,12 @@ class FittedRatings(Fitted):
     """A model of rating values, with its baseline."""
 
     biases_only: Fitted | None = None  # unknown for a model that was stored in format version 1
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBayesian(FittedRatings):
+    model: BayesianModel
+    posterior: Posterior = field(kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,14 @@ class BayesianModel(ExplicitModel):
     noise_variance: float = 1.0
     typical_rows: Sequence[Sequence[float]] = ()  # a stranger's x on each side, once it is known
 
+    def posterior_problem(
+        self, shard: Shard, features: np.ndarray, prior: SidePrior, dtype: np.dtype
+    ) -> RowProblem:
+        """Its minimum is each row's conditional mean."""
+        shared = self.noise_variance * prior.precision
+        linear = features @ (prior.weights @ shared).astype(dtype)
+        return RowProblem(shard, np.zeros(shard.n_rows), 0.0, self.mean, None, shared, linear)
+
     def draw_shard(
         self,
         shard: Shard,
@@ -61,10 +69,7 @@ class BayesianModel(ExplicitModel):
         Without a seed, the rows are their conditional means.
         """
         dtype, shared = opposite.bias.dtype, self.noise_variance * prior.precision
-        pull = prior.weights @ shared
-        problem = RowProblem(
-            shard, np.zeros(shard.n_rows), 0.0, self.mean, None, shared, features @ pull.astype(dtype)
-        )
+        pull, problem = prior.weights @ shared, self.posterior_problem(shard, features, prior, dtype)
         moves = np.zeros((shard.n_rows, opposite.rank + 1), dtype)
         if seed is not None:
             moves = row_normals(seed, shard.first_row, len(moves), len(shared), dtype) * dtype.type(

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from dist_escape.factorization.engine.exchange import Exchange
-from dist_escape.factorization.engine.fitted import Fitted, Posterior, SidePosterior
+from dist_escape.factorization.engine.fitted import Fitted, FittedBayesian, Posterior, SidePosterior
 from dist_escape.factorization.engine.problem import Factorization, State
 from dist_escape.factorization.engine.sampling import Chain, Sampling, SideFeatures
 from dist_escape.factorization.engine.settings import Beginning
@@ -75,7 +75,7 @@ class BayesianRecipe(ExplicitRecipe):
 
     def completed(
         self, fitted: Fitted, problem: Factorization, state: State, beginning: Beginning | None
-    ) -> Fitted:
+    ) -> FittedBayesian:
         chain, exchange, sides, typical = cast(Chain, state), problem.exchange, [], []
         for side in (USERS, ITEMS):
             tasks = exchange.over_shards(
@@ -104,10 +104,9 @@ class BayesianRecipe(ExplicitRecipe):
         model = replace(
             cast(BayesianModel, fitted.model), noise_variance=chain.mean_noise_variance, typical_rows=typical
         )
-        return replace(
-            super().completed(fitted, problem, state, beginning),
-            model=model,
-            posterior=Posterior(sides, pattern),
+        baseline = super().completed(fitted, problem, state, beginning).biases_only
+        return FittedBayesian(
+            fitted.sides, model, fitted.item_counts, baseline, posterior=Posterior(sides, pattern)
         )
 
     def _chosen(self, problem: Factorization, noise: float) -> dict[str, Any]:

@@ -1,14 +1,14 @@
-"""Rows for newcomers: from their ratings, by one half-step against the fitted items; or from their features."""
+"""Rows for newcomers: from their ratings, by one half-step against the other side; or from their features."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.engine.fitted import Fitted, Posterior
-from dist_escape.factorization.engine.routes import Opposite
+from dist_escape.factorization.engine.fitted import Fitted, FittedBayesian, FittedRatings, Posterior
+from dist_escape.factorization.engine.routes import Opposite, Route
 from dist_escape.factorization.engine.sides import FittedSide, HeldSide
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.models.bayesian import (
@@ -18,57 +18,102 @@ from dist_escape.factorization.models.bayesian import (
     pattern_product,
     row_features,
 )
+from dist_escape.factorization.serving.embedding import among_known, numbering
 from dist_escape.ratings.ids import IdTable, integers_if_plain, merge_tallies, sorted_tally
 from dist_escape.ratings.ingest.features import FeatureTable
-from dist_escape.ratings.shard import ITEMS, USERS, Shard, spans_of
+from dist_escape.ratings.layout import Side
+from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS, Shard, spans_of
 from dist_escape.ratings.sharded import ShardedRatings
-from dist_escape.ratings.subsets import AmongRows, RowSet
 from dist_escape.runtime.blocks import Blocks
 from dist_escape.runtime.workers import check_worker_versions
 from dist_escape.warning import warn
 
+F = TypeVar("F", bound=Fitted)
+
 _DRAWS = 32  # for a newcomer's variances
+_NONE_IS_KNOWN = (
+    "None of the users of these ratings is in the model. Check their ids, or fold them in first.",
+    "None of the rated items is in the model. Check the item ids, or fit again.",
+)
 
 
-def fold_in(fitted: Fitted, ratings: ShardedRatings, features: FeatureTable | None = None) -> Fitted:
-    """`fitted` with the users of `ratings` added, or solved anew. Ratings of unknown items say nothing."""
-    known = fitted.ids[ITEMS].locate(ratings.ids[ITEMS]) >= 0
-    if not known.any():
-        raise InputError("None of the rated items is in the model. Check the item ids, or fit again.")
-    if not known.all():
-        ratings = ratings.subset(AmongRows([RowSet(np.ones(ratings.n_users, bool)), RowSet(known)]), "")
-    if count := int((fitted.ids[USERS].locate(ratings.ids[USERS]) >= 0).sum()):
+def fold_in(fitted: F, given: ShardedRatings, side: int, features: FeatureTable | None = None) -> F:
+    """`fitted` with the ids that `given` has on this `side` added, or solved anew.
+
+    A rating says nothing unless the model knows its id on the other side.
+    """
+    opposite, role = fitted.sides[1 - side], SIDE_NAMES[side]
+    if (ratings := among_known(given, 1 - side, opposite.ids)) is None:
+        raise InputError(_NONE_IS_KNOWN[1 - side])
+    if count := int((fitted.ids[side].locate(ratings.ids[side]) >= 0).sum()):
         warn(
-            f"The model knows {count:,} of these users already. fold_in solves them from these ratings alone, "
-            "which replaces their history. To add to it, pass their earlier ratings too."
+            f"The model knows {count:,} of these {role}s already. fold_in solves them from these ratings alone, "
+            f"which replaces their history. To add to it, pass their earlier ratings too; to keep it, only new {role}s."
         )
     check_worker_versions()
-    item_rows = Blocks.of([fitted.ids[ITEMS].locate(ratings.ids[ITEMS]).astype(np.uint32)])
-    newcomers, route = fitted.sides[ITEMS].route_to(ratings.sides[USERS], item_rows)
+    newcomers, route = opposite.route_to(
+        ratings.sides[side], numbering(opposite.ids, ratings.sides[1 - side])
+    )
 
     def solved(model: Fitted) -> FactorBlock:
-        items = Opposite(model.sides[ITEMS].blocks(), bool(model.model.unobserved_weight))
-        return FactorBlock.joined(route.map(model.model.solve_shard, items, USERS, False).compute())
+        table = Opposite(model.sides[1 - side].blocks(), bool(model.model.unobserved_weight))
+        return FactorBlock.joined(route.map(model.model.solve_shard, table, side, False).compute())
 
-    biases = solved(fitted.biases_only) if fitted.biases_only else None
-    if not fitted.posterior:
-        return _with_rows(fitted, USERS, newcomers.ids.values, solved(fitted), biases)
-    users, tables = fitted.posterior.sides[USERS], (fitted.sides[ITEMS], fitted.posterior.pattern)
-    own = users.scale.for_rows(features, newcomers.ids)
-    arguments = Blocks.of(own[a:b] for a, b in newcomers.spans), *(Opposite(each.blocks()) for each in tables)
-    drawn = route.map(_drawn, *arguments, fitted.model, users.prior).compute()
-    means, variances = (
+    biases = solved(fitted.biases_only) if isinstance(fitted, FittedRatings) and fitted.biases_only else None
+    if isinstance(fitted, FittedBayesian):
+        rows, variances = _posterior_rows(fitted, side, newcomers, route, features)
+    else:
+        rows, variances = solved(fitted), None
+    return _with_rows(fitted, side, newcomers.ids.values, rows, biases, variances, newcomers.counts)
+
+
+def _posterior_rows(
+    fitted: FittedBayesian, side: int, newcomers: Side, route: Route, features: FeatureTable | None
+) -> tuple[FactorBlock, FactorBlock]:
+    """The means and the variances."""
+    learned = fitted.posterior.sides[side]
+    own = learned.scale.for_rows(features, newcomers.ids)
+    prior, pattern = learned.prior, Opposite(fitted.posterior.pattern.blocks())
+    # An item's coordinates of who rated it need all that those users have rated, which a model does not keep.
+    # So it gets the prior that is left without them.
+    if side == ITEMS:
+        prior = SidePrior(learned.cold_weights, np.diag(1 / learned.cold_variances), np.empty(0))
+    arguments = Blocks.of(own[a:b] for a, b in newcomers.spans), Opposite(fitted.sides[1 - side].blocks())
+    drawn = route.map(
+        _drawn, *arguments, pattern if side == USERS else None, fitted.model, side, prior
+    ).compute()
+    return (
         FactorBlock.joined([each.means for each in drawn]),
         FactorBlock.joined([each.variances for each in drawn]),
     )
-    return _with_rows(fitted, USERS, newcomers.ids.values, means, biases, variances)
 
 
-def add_unrated(fitted: Fitted, side: int, table: FeatureTable | None) -> Fitted:
+def _drawn(
+    shard: Shard,
+    own: np.ndarray,
+    opposite: FactorTable,
+    pattern: FactorTable | None,
+    model: BayesianModel,
+    side: int,
+    prior: SidePrior,
+) -> Drawn:
+    if pattern is None:
+        features = np.column_stack([np.ones(len(own)), own]).astype(opposite.bias.dtype)
+    else:
+        features = row_features(shard.counts, pattern_product(shard, pattern).factors, own)
+    drawn = model.draw_shard(shard, opposite, side, features, prior, 0)
+    for count in range(2, _DRAWS + 1):
+        drawn = model.draw_shard(
+            shard, opposite, side, features, prior, count, 1 / count, drawn.means, drawn.variances
+        )
+    return drawn
+
+
+def add_unrated(fitted: FittedBayesian, side: int, table: FeatureTable | None) -> FittedBayesian:
     """`fitted` with those rows of `table` that it does not know, placed by their features alone."""
     if table is None or not (is_new := fitted.ids[side].find(table.ids) < 0).any():
         return fitted
-    learned, dtype = cast(Posterior, fitted.posterior).sides[side], fitted.sides[side].dtype
+    learned, dtype = fitted.posterior.sides[side], fitted.sides[side].dtype
     means = learned.cold_weights[0] + learned.scale.numbers(table.frame[is_new]) @ learned.cold_weights[1:]
     variances = FactorBlock.of_rows(np.broadcast_to(learned.cold_variances, means.shape), dtype)
     return _with_rows(
@@ -77,13 +122,14 @@ def add_unrated(fitted: Fitted, side: int, table: FeatureTable | None) -> Fitted
 
 
 def _with_rows(
-    fitted: Fitted,
+    fitted: F,
     side: int,
     new_ids: pa.Array,
     rows: FactorBlock,
     biases: FactorBlock | None,
     variances: FactorBlock | None = None,
-) -> Fitted:
+    counts: np.ndarray | None = None,
+) -> F:
     """Everything that has a row for each id of `side` gets those of `new_ids`, or zeros."""
     old = fitted.sides[side]
     # In a model of integer ids, the text "7" is the user 7.
@@ -116,22 +162,22 @@ def _with_rows(
         blocks = Blocks.from_calls(_with_added, calls)
         return HeldSide(ids, bounds, earlier.rank, earlier.dtype, blocks, cast(HeldSide, earlier).sources)
 
-    def with_side(model: Fitted, added: FactorBlock | None) -> Fitted:
-        return replace(
-            model, sides=[merged(each, added) if k == side else each for k, each in enumerate(model.sides)]
-        )
+    def sides_with(model: Fitted, added: FactorBlock | None) -> list[FittedSide]:
+        return [merged(each, added) if k == side else each for k, each in enumerate(model.sides)]
 
-    counts, posterior = fitted.item_counts, fitted.posterior
-    if side == ITEMS and counts is not None:
-        counts = np.bincount(ids.locate(old.ids), counts, len(ids)).astype(np.int64)
-    if posterior:
-        sides = [
-            replace(each, variances=merged(each.variances, variances)) if k == side else each
-            for k, each in enumerate(posterior.sides)
-        ]
-        posterior = Posterior(sides, merged(posterior.pattern, None) if side == ITEMS else posterior.pattern)
-    baseline = fitted.biases_only and with_side(fitted.biases_only, biases)
-    return replace(with_side(fitted, rows), item_counts=counts, biases_only=baseline, posterior=posterior)
+    changes: dict[str, Any] = {"sides": sides_with(fitted, rows)}
+    if side == ITEMS and fitted.item_counts is not None:
+        changes["item_counts"] = np.bincount(ids.locate(old.ids), fitted.item_counts, len(ids)).astype(
+            np.int64
+        )
+        changes["item_counts"][new_rows] = 0 if counts is None else counts
+    if isinstance(fitted, FittedRatings) and fitted.biases_only:
+        changes["biases_only"] = replace(fitted.biases_only, sides=sides_with(fitted.biases_only, biases))
+    if isinstance(fitted, FittedBayesian):
+        learned, pattern = list(fitted.posterior.sides), fitted.posterior.pattern
+        learned[side] = replace(learned[side], variances=merged(learned[side].variances, variances))
+        changes["posterior"] = Posterior(learned, merged(pattern, None) if side == ITEMS else pattern)
+    return replace(fitted, **changes)
 
 
 def _with_added(
@@ -145,20 +191,3 @@ def _with_added(
     if added is not None:
         block.padded[places], block.bias[places] = added.padded, added.bias
     return block
-
-
-def _drawn(
-    shard: Shard,
-    own: np.ndarray,
-    items: FactorTable,
-    pattern: FactorTable,
-    model: BayesianModel,
-    prior: SidePrior,
-) -> Drawn:
-    features = row_features(shard.counts, pattern_product(shard, pattern).factors, own)
-    drawn = model.draw_shard(shard, items, USERS, features, prior, 0)
-    for count in range(2, _DRAWS + 1):
-        drawn = model.draw_shard(
-            shard, items, USERS, features, prior, count, 1 / count, drawn.means, drawn.variances
-        )
-    return drawn

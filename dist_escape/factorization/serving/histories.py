@@ -1,13 +1,16 @@
 """What given users have rated, in a model's numbering of the items."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dist_escape.factorization.serving.id_lists import IdFinder
 from dist_escape.ratings.ids import IdTable
-from dist_escape.ratings.shard import ITEMS, USERS, Shard, ShardSource, concatenate
+from dist_escape.ratings.shard import USERS, Shard, ShardSource, concatenate
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import Blocks, call
 
@@ -19,12 +22,58 @@ def no_history(n_users: int) -> Shard:
     return Shard(0, np.zeros(n_users + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.float32))
 
 
-class Histories:
-    """A shard with a row for each of some `users`, here or in a task."""
+def listed_shard(items: IdFinder, lists: Sequence[list[Any]]) -> Shard:
+    """A row for each list of item ids."""
+    rows = items.rows(lists[0] if len(lists) == 1 else [each for own in lists for each in own])
+    indptr = np.array([0, *itertools.accumulate(map(len, lists))])
+    return Shard(0, indptr, rows.astype(np.uint32), np.zeros(len(rows), np.float32))
 
-    def __init__(self, ratings: ShardedRatings, users: IdTable, items: IdTable) -> None:
-        self._ratings, self._side, self._users = ratings, ratings.sides[USERS], users
-        self._columns = items.remembered(ratings.ids[ITEMS])
+
+class Histories(Protocol):
+    """A shard with a row for each user of a batch. An item that the model lacks has a number that no item has."""
+
+    def here(self, batch: slice) -> Shard: ...
+
+    def in_a_task(self, batch: slice) -> Blocks[Shard]: ...
+
+
+class ListedHistories(NamedTuple):
+    """Those that came with the request."""
+
+    shard: Shard
+
+    def here(self, batch: slice) -> Shard:
+        is_all = batch.stop - batch.start == self.shard.n_rows
+        return self.shard if is_all else self.shard.take(np.arange(batch.start, batch.stop))
+
+    def in_a_task(self, batch: slice) -> Blocks[Shard]:
+        return Blocks.of([self.here(batch)])
+
+
+class JoinedHistories(NamedTuple):
+    """Each user's items in either of two."""
+
+    first: Histories
+    second: Histories
+
+    def here(self, batch: slice) -> Shard:
+        return _side_by_side(self.first.here(batch), self.second.here(batch))
+
+    def in_a_task(self, batch: slice) -> Blocks[Shard]:
+        return self.first.in_a_task(batch).map(_side_by_side, self.second.in_a_task(batch))
+
+
+def _side_by_side(first: Shard, second: Shard) -> Shard:
+    places = first.indptr[1:].repeat(second.counts)
+    columns = np.insert(first.columns, places, second.columns)
+    return Shard(0, first.indptr + second.indptr, columns, np.ones(len(columns), np.float32))
+
+
+class ShardedHistories:
+    """Those of some `users` in ingested ratings. `columns` has the number to give each of the ratings' items."""
+
+    def __init__(self, ratings: ShardedRatings, users: IdTable, columns: np.ndarray) -> None:
+        self._ratings, self._side, self._users, self._columns = ratings, ratings.sides[USERS], users, columns
         # Text is found by hashing what is asked for, which takes a pass over the table each time.
         self._all_rows = self._side.ids.find(users.values) if self._side.ids.is_text else None
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dist_escape.core.progress import progress
-from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.fitted import Fitted, FittedRatings
 from dist_escape.factorization.engine.routes import Opposite, Route
 from dist_escape.factorization.kernels.factors import FactorBlock, FactorTable
 from dist_escape.factorization.models.base import RowModel
@@ -49,7 +49,8 @@ class ErrorScorer:
         return errors | {"n": int(count), "n_unseen": int(unseen)}
 
     def beside_baseline(self, fitted: Fitted) -> dict[str, float]:
-        baseline = self.scores(fitted.biases_only) if fitted.biases_only else {}
+        biases_only = fitted.biases_only if isinstance(fitted, FittedRatings) else None
+        baseline = self.scores(biases_only) if biases_only else {}
         return self.scores(fitted) | {
             f"biases_only_{key}": baseline[key] for key in ("rmse", "mae") if baseline
         }

@@ -1,18 +1,16 @@
 """How far a new rating may lie from its prediction."""
 
-from typing import cast
-
 import numpy as np
 
-from dist_escape.factorization.engine.fitted import Fitted, Posterior
-from dist_escape.factorization.models.bayesian import BayesianModel, rows_or
+from dist_escape.factorization.engine.fitted import FittedBayesian
+from dist_escape.factorization.models.bayesian import rows_or
 from dist_escape.ratings.ids import Ids
 
 _PAIRS_AT_ONCE = 65_536
 
 
-def rating_std(fitted: Fitted, *pairs: Ids) -> np.ndarray:
-    model, learned = cast(BayesianModel, fitted.model), cast(Posterior, fitted.posterior).sides
+def rating_std(fitted: FittedBayesian, *pairs: Ids) -> np.ndarray:
+    model, learned = fitted.model, fitted.posterior.sides
     rows = [table.find(ids) for table, ids in zip(fitted.ids, pairs, strict=True)]
     means = [
         (*side.table(own), typical)

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import ndcg_score
 
 import dist_escape as de
-from dist_escape.factorization.serving import ranking
+from dist_escape.factorization.serving import list_tasks
 from dist_escape.storage.archive import Archive
 from tests.reference import Dense, clicks, parts, planted
 
@@ -33,7 +33,7 @@ def dense_scores(model, exclude=None):
 @pytest.mark.parametrize("users", [None, [69, 3, 40, 3], 5])
 @pytest.mark.parametrize("excluding", [True, False])
 def test_top_n_agrees_with_a_dense_ranking(model, split, users, excluding, monkeypatch):
-    monkeypatch.setattr(ranking, "_MOST_USERS_A_TASK", 9)
+    monkeypatch.setattr(list_tasks, "_MOST_USERS_A_TASK", 9)
     exclude, rows = split[0] if excluding else None, np.arange(70) if users is None else np.atleast_1d(users)
     found, scores = model.recommend(users, 7, exclude), dense_scores(model, exclude)[rows]
     assert list(found.columns) == ["user", "item", "score", "rank"]
@@ -58,7 +58,7 @@ def test_a_stranger_gets_the_items_with_the_largest_biases(model):
 
 
 def test_all_users_go_to_a_file_from_the_cluster(cluster, model, split, tmp_path, monkeypatch):
-    monkeypatch.setattr(ranking, "_MOST_USERS_A_TASK", 9)
+    monkeypatch.setattr(list_tasks, "_MOST_USERS_A_TASK", 9)
     model.write_recommendations(tmp_path / "top.parquet", n=3, exclude=split[0])
     found = pd.read_parquet(tmp_path / "top.parquet")
     np.testing.assert_array_equal(found["item"], np.argsort(-dense_scores(model, split[0]))[:, :3].ravel())
@@ -97,7 +97,8 @@ def test_ranking_metrics_agree_with_scikit_learn(model, split, threshold):
         "ndcg": ndcg_score(relevant, np.maximum(scores, -1e9), k=5),
         "n_users": len(hits),
     }
-    assert model.evaluate_ranking(test, 5, train, threshold) == pytest.approx(expected)
+    found = model.evaluate_ranking(test, 5, train, threshold)
+    assert {name: found[name] for name in expected} == pytest.approx(expected)
 
 
 def test_similar_items_agree_with_dense_cosines(model):
@@ -105,7 +106,7 @@ def test_similar_items_agree_with_dense_cosines(model):
     found = model.similar_items([8, 2], 4)
     np.testing.assert_array_equal(found["similar_item"], np.argsort(-unit[[8, 2]] @ unit.T)[:, 1:5].ravel())
     with pytest.raises(de.InputError, match="no item 999"):
-        model.similar_items([8, 999])
+        model.similar_items([999])
 
 
 def test_fold_in_is_a_half_step(model, split, tmp_path):
@@ -127,7 +128,7 @@ def test_fold_in_is_a_half_step(model, split, tmp_path):
 
 @pytest.mark.parametrize("most_users", [9, 1000], ids=["tasks", "here"])
 def test_candidates_and_blocked_items(model, split, most_users, monkeypatch):
-    monkeypatch.setattr(ranking, "_MOST_USERS_A_TASK", most_users)
+    monkeypatch.setattr(list_tasks, "_MOST_USERS_A_TASK", most_users)
     scores = dense_scores(model, split[0])
     scores[:, np.setdiff1d(np.arange(150), np.arange(12, 40))] = -np.inf
     found = model.recommend(None, 5, split[0], items=[*range(10, 40), 999], exclude_items=[10, 11, 70])

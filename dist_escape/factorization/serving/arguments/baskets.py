@@ -1,0 +1,255 @@
+"""`history`: one basket or visit, or many."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from itertools import repeat
+from numbers import Real
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+
+from dist_escape.errors import InputError
+from dist_escape.factorization.serving.arguments.containers import Arguments, NamedFile, as_list, is_single
+from dist_escape.factorization.serving.arguments.filters import FEW_PAIRS, small_mapping
+from dist_escape.factorization.serving.embedding import OldestFirst
+from dist_escape.factorization.serving.histories import Histories, ListedHistories, ShardedHistories
+from dist_escape.factorization.serving.id_lists import AskedIds, plain_kind
+from dist_escape.factorization.serving.ranking import Audience
+from dist_escape.ratings.ingest.arguments import is_few_rows
+from dist_escape.ratings.ingest.batches import NotRated
+from dist_escape.ratings.reading import Reading
+from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.scheduler import in_this_thread
+from dist_escape.tables.files.names import has_table_suffix
+from dist_escape.warning import warn
+
+_ANONYMOUS = 0  # the user of a single history
+
+
+class Baskets(NamedTuple):
+    """Histories as they were read: a row of known items for each of `ids`, or ingested ratings."""
+
+    ids: AskedIds
+    events: Shard | ShardedRatings
+
+    def audience(self, arguments: Arguments) -> Audience:
+        if isinstance(self.events, Shard):
+            return Audience.of_listed(arguments.embedding, self.ids, self.events)
+        return Audience.of_sharded(arguments.embedding, self.ids, self.events)
+
+    def seen(self, arguments: Arguments) -> Histories:
+        if isinstance(self.events, Shard):
+            return ListedHistories(self.events)
+        columns = arguments.embedding.items.ids.remembered(self.events.ids[ITEMS])
+        return ShardedHistories(self.events, self.ids.table, columns)
+
+    def only_one(self, arguments: Arguments) -> Shard:
+        if self.ids.size != 1:
+            raise InputError(f"history has {self.ids.size:,} users here. Give the items of one.")
+        if isinstance(self.events, Shard):
+            return self.events
+        shard = OldestFirst(self.events.sides[USERS].sources[0]).load()
+        columns = arguments.embedding.items.ids.locate(self.events.ids[ITEMS])[shard.columns]
+        return Shard(0, shard.indptr, columns.astype(np.uint32), shard.values).where(columns >= 0)
+
+
+def read_history(arguments: Arguments, given: Any) -> Baskets:
+    if type(given) is list and plain_kind(given):
+        return _single(arguments, given)
+    if given is None:
+        raise InputError(
+            "history is None. Give a list of item ids; an empty one gets the list of a stranger."
+        )
+    is_columns = isinstance(given, tuple) and given and not is_single(given[0])
+    given = given if is_columns else arguments.simplified(given, "history")
+    if dask.is_dask_collection(given) and given.ndim == 1:
+        given = given.compute()
+    if isinstance(given, pd.Series):
+        given = _from_series(arguments, given)
+    if isinstance(given, Mapping):
+        if given and not all(map(is_single, given.values())):
+            return _many(arguments, given)
+        return _single(arguments, given)
+    if isinstance(given, pd.DataFrame):
+        return _from_frame(arguments, given)
+    if hasattr(given, "tocoo"):
+        return _from_matrix(arguments, given)
+    if isinstance(given, str):
+        is_item = arguments.embedding.item_finder.rows([given])[0] >= 0
+        return _single(arguments, [given]) if is_item else _ingested(arguments, given)
+    if dask.is_dask_collection(given) or not (is_single(given) or np.iterable(given)):
+        return _ingested(arguments, given)
+    listed = given if getattr(given, "ndim", 1) > 1 else as_list(given)
+    if not len(listed) or is_single(listed[0]):
+        if len(listed) and all(isinstance(each, bool | np.bool_) for each in listed):
+            raise InputError("history takes ids, not True and False. Select the ids first.")
+        return _single(arguments, list(listed))
+    if is_columns or not all(isinstance(row, list | tuple | set | np.ndarray) for row in listed):
+        return _ingested(arguments, given)
+    if (sizes := set(map(len, listed))) == {1}:
+        return _single(arguments, [next(iter(row)) for row in listed])
+    if sizes not in ({2}, {3}) or isinstance(listed[0], set):
+        raise InputError(
+            "history is a list of lists that are not rows of user, item and perhaps rating. "
+            "For many histories, give a dict, such as dict(enumerate(baskets))."
+        )
+    columns = ["user", "item", "rating"][: sizes.pop()]
+    return _from_frame(
+        arguments, pd.DataFrame(listed if isinstance(listed, np.ndarray) else list(listed), columns=columns)
+    )
+
+
+def _single(arguments: Arguments, items: list[Any] | Mapping[Any, Any]) -> Baskets:
+    baskets = _listed(arguments, [_ANONYMOUS], [items])
+    is_lost = isinstance(baskets.events, Shard) and not len(baskets.events.columns)
+    if is_lost and items and all(isinstance(each, str) and has_table_suffix(each) for each in items):
+        warn("A list of texts in history is one of item ids. To read files, give them as pathlib.Path.")
+    return baskets
+
+
+def _many(arguments: Arguments, mapping: Mapping[Any, Any]) -> Baskets:
+    histories = [own if isinstance(own, Mapping) else as_list(own) for own in mapping.values()]
+    return _listed(arguments, list(mapping), histories)
+
+
+def _from_series(arguments: Arguments, series: pd.Series) -> Any:
+    if series.index.nlevels > 1:
+        return series.rename_axis(["user", "item"]).reset_index(name="rating")
+    if len(series) and not is_single(series.iloc[0]):
+        return series.tolist() if isinstance(series.iloc[0], tuple) else series.to_dict()
+    if arguments.names_side(series.index.name, USERS):
+        return pd.DataFrame({"user": series.index, "item": series.array})
+    has_fractions = series.dtype.kind == "f" and (series % 1 > 0).any()
+    is_ratings = has_fractions or series.name in ("rating", arguments.reading.columns.get("rating", "rating"))
+    if is_ratings or (
+        arguments.names_side(series.index.name, ITEMS) and not arguments.names_side(series.name, ITEMS)
+    ):
+        return pd.DataFrame({"item": series.index, "rating": series.array})
+    return as_list(series)
+
+
+def _from_frame(arguments: Arguments, frame: pd.DataFrame) -> Baskets:
+    names = [*frame.columns, *frame.index.names]
+    if not any(arguments.names_side(name, USERS) for name in names):
+        if frame.shape[1] == 1 or not len(frame):
+            return _single(arguments, as_list(frame.iloc[:, 0]) if frame.size else [])
+        if any(arguments.names_side(name, ITEMS) for name in names):
+            user = "user" if "item" in names else arguments.reading.columns.get("user", "user")
+            frame = frame.assign(**{user: _ANONYMOUS})
+    if not len(frame):
+        return _listed(arguments, [], [])
+    if (rated := _small_ratings(arguments, frame)) is not None:
+        return _many(arguments, rated)
+    if frame.shape[1] == 2 and (mapping := small_mapping(arguments, frame)) is not None:
+        return _many(arguments, dict(sorted(mapping.items())))
+    return _ingested(arguments, frame)
+
+
+def _small_ratings(arguments: Arguments, frame: pd.DataFrame) -> dict[Any, dict[Any, Any]] | None:
+    """Each user's ratings by item, if the frame has just those columns, and no rule of reading bears on it."""
+    if frame.shape[1] != 3 or len(frame) > FEW_PAIRS or frame.index.names != [None]:
+        return None
+    reading, roles, names = arguments.reading, ["user", "item", "rating"], set(frame.columns.tolist())
+    wanted = roles if names == set(roles) else [reading.columns.get(role) for role in roles]
+    if (
+        names != set(wanted)
+        or reading.markers
+        or reading.options.keys() - {"implicit"}
+        or reading.counts_once
+    ):
+        return None
+    users, items, values = (frame[name].tolist() for name in wanted)
+    if not (plain_kind(users) and plain_kind(items) and set(map(type, values)) <= {int, float}):
+        return None
+    rated: dict[Any, dict[Any, Any]] = {user: {} for user in sorted(set(users))}
+    for user, item, value in zip(users, items, values, strict=True):
+        rated[user][item] = value
+    return rated if sum(map(len, rated.values())) == len(frame) else None
+
+
+def _from_matrix(arguments: Arguments, matrix: Any) -> Baskets:
+    """Each row is a user, also an empty one."""
+    matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix
+    if matrix.shape[0] == 1 or not matrix.nnz:
+        rows = (matrix.tocsr()[[k]].tocoo() for k in range(matrix.shape[0]))
+        return _many(
+            arguments,
+            {k: dict(zip(row.col.tolist(), row.data.tolist(), strict=True)) for k, row in enumerate(rows)},
+        )
+    return _ingested(arguments, matrix)._replace(ids=AskedIds.of(list(range(matrix.shape[0]))))
+
+
+def lacks_ratings(arguments: Arguments, source: Any) -> bool:
+    """Whether it is a table of bare pairs, given to a model of ratings."""
+    table = NamedFile(source) if isinstance(source, str) else source
+    return not arguments.reader().implicit and len(arguments.columns_of(table)) == 2
+
+
+def _ingested(arguments: Arguments, source: Any) -> Baskets:
+    reader = arguments.reader()
+    try:
+        with in_this_thread() if is_few_rows(source) else nullcontext():
+            if lacks_ratings(arguments, source):
+                users, items = (ids.to_pandas() for ids in reader.pairs(source))
+                rating = arguments.embedding.encoder.bare_value
+                source = pd.DataFrame({"user": users, "item": items, "rating": rating})
+            ratings = reader.ratings(source)
+    except InputError as error:
+        error.args = (
+            f"history: {error}" + " If that is an item's id, put it in a list." * isinstance(source, str),
+        )
+        raise
+    return Baskets(AskedIds(ratings.ids[USERS]), ratings)
+
+
+def _listed(
+    arguments: Arguments, users: list[Any], histories: Sequence[list[Any] | Mapping[Any, Any]]
+) -> Baskets:
+    """Each is a list of items, or maps them to their values. They count as the training rows did."""
+    encoder, reader = arguments.embedding.encoder, arguments.reader()
+    reading = reader.earlier or Reading()
+    adds_up = reading.options.get("duplicates", "sum" if reader.implicit else "last") == "sum"
+    flat = histories[0] if len(histories) == 1 else [each for own in histories for each in own]
+    rows, start = arguments.embedding.item_finder.rows(list(flat)).tolist(), 0
+    indptr, columns, values = [0], [], []
+    for own in histories:
+        given = (
+            _values(own, reading, reader.implicit) if isinstance(own, Mapping) else repeat(encoder.bare_value)
+        )
+        named, start = rows[start : start + len(own)], start + len(own)
+        events = [
+            event for event in zip(named, given, strict=False) if event[0] >= 0 and event[1] is not None
+        ]
+        if not encoder.is_ordered:
+            merged = dict(events)
+            if adds_up and len(merged) < len(events):
+                merged = dict.fromkeys(merged, 0.0)
+                for row, value in events:
+                    merged[row] += value
+            events = sorted(merged.items())
+        columns += [row for row, _ in events]
+        values += [value for _, value in events]
+        indptr.append(len(columns))
+    shard = Shard(0, np.array(indptr), np.array(columns, np.uint32), np.array(values, np.float64))
+    return Baskets(AskedIds.of(users), shard)
+
+
+def _values(by_item: Mapping[Any, Any], reading: Reading, are_events: bool) -> list[Any]:
+    """None for one that does not count."""
+    values, missing = [], NotRated.of(reading.options.get("missing"), are_events)
+    for item, value in by_item.items():
+        is_missing = is_single(value) and (
+            pd.isna(value) or value in missing.numbers or value in missing.words
+        )
+        if not is_missing and not (isinstance(value, Real | np.bool_) and math.isfinite(value)):
+            raise InputError(
+                f"history maps {item!r} to {value!r}, which is no rating or strength. "
+                "Map each item to a number, or each user to a list of items."
+            )
+        counts = not is_missing and (value > 0 or not are_events)
+        values.append(None if not counts else 1.0 if reading.counts_once else float(value))
+    return values
