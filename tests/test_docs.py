@@ -1,6 +1,7 @@
 """Every example in the manual runs: the Python blocks of a page in order, and its `console` commands.
 
-A `text` block straight after a Python block is what that block prints.
+A `text` block straight after a Python block is what that block prints. A page that needs a file of the real data
+names it in a comment, and finds it in its folder.
 """
 
 import doctest
@@ -41,7 +42,9 @@ def words_and_numbers(text):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=name_of)
-def test_python_examples(page, tmp_path, monkeypatch, capsys):
+def test_python_examples(page, tmp_path, monkeypatch, capsys, request):
+    for name in re.findall(r"<!-- data: (.*) -->", page.read_text()):
+        (tmp_path / Path(name).name).symlink_to(request.getfixturevalue("data_dir").resolve() / name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
