@@ -80,7 +80,8 @@ _shared_options = options.stacked(
     click.option(
         "--escape",
         callback=_escape,
-        help="auto (default), none, or any of scaling, random, greedy, rebalance, extrapolate, spectral, with commas.",
+        help="auto (default), none, or any of scaling, random, greedy, rebalance, extrapolate, spectral, "
+        "projection, continuation, with commas.",
     ),
     click.option("--sample-size", type=int, help="Rows a side in a joint search. Default: 50."),
     click.option("--max-sweeps", type=int, help="Default: 100. Implicit: 50."),

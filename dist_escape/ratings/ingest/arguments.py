@@ -60,10 +60,6 @@ class ArgumentReader:
     given: Mapping[str, Any] | None = None
     implicit: bool = False
 
-    def __post_init__(self) -> None:
-        if isinstance(self.earlier, Mapping):
-            object.__setattr__(self, "earlier", Reading.of({"columns": self.earlier}))
-
     def with_values(self) -> "ArgumentReader":
         """A reader that takes the ratings of new rows, even if the model's own each counted once."""
         if not (self.earlier and self.earlier.counts_once):
