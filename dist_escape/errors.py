@@ -53,7 +53,8 @@ def may_pass(error: BaseException) -> bool:
 
 def as_transient(error: Exception, message: str) -> TransientError:
     """Another library's `error` as a `TransientError`. It keeps its class too, for programs that catch that."""
-    copy: Any = type(error).__new__(_transient_kind(type(error)), *error.args)
+    kind: Any = type(error)
+    copy = kind.__new__(_transient_kind(kind), *error.args)
     vars(copy).update(vars(error), _original=error, _message=message)
     copy.args = error.args
     for name in ("errno", "strerror", "filename") if isinstance(error, OSError) else ():
