@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow test-lowest lint docs benchmark
 
 demo: .venv/installed-demo
-	$(BIN)/dist-escape demo
+	$(BIN)/dist-escape demo --picture build/escape.png --overwrite
 
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

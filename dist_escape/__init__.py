@@ -31,6 +31,7 @@ _HOMES = {
     "ImplicitFactorization": "factorization.api.implicit",
     "ImplicitFactorizationCV": "factorization.api.implicit",
     "BayesianFactorization": "factorization.api.bayesian",
+    "MatrixCompletion": "completion.estimator",
     "mcp_surface": "regression.api.surface",
     "MCPSurface": "regression.api.result",
     "MCPRegressor": "regression.api.regressors",

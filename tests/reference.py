@@ -24,6 +24,15 @@ def planted(n_users=40, n_items=30, density=0.4, rank=3, noise=0.3, seed=0):
     return frame.sample(frac=1, random_state=seed, ignore_index=True)
 
 
+def band(n_rows, n_columns, width, rank, noise=0.01, seed=0):
+    """A table of which each row shows some neighbouring cells, and the truth behind it."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(n_rows, rank)) @ rng.normal(size=(rank, n_columns))
+    offsets = np.arange(n_columns) - np.arange(n_rows)[:, None] % (n_columns - width + 1)
+    seen = (offsets >= 0) & (offsets < width)
+    return np.where(seen, truth + noise * rng.normal(size=truth.shape), np.nan), truth
+
+
 def in_order(frame):
     return frame.sort_values(["user", "item"], ignore_index=True)
 

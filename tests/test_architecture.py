@@ -21,7 +21,7 @@ LAYERS = {
         {"tables"},
         {"ratings"},
         {"factorization", "regression"},
-        {"loading", "reporting"},
+        {"completion", "loading", "reporting"},
         {"cli"},
         {"__main__"},
     ],

@@ -29,6 +29,7 @@ _HOMES = {
     "similar": "recommending",
     "fold-in": "recommending",
     "export": "recommending",
+    "complete": "completing",
     "regress": "regress",
     "info": "info",
     "report": "report",

@@ -6,7 +6,7 @@ import pytest
 import dist_escape as de
 from dist_escape.core.loop import Loop
 from dist_escape.core.observers import Callback
-from dist_escape.core.protocols import Run, resolve_searches
+from dist_escape.core.protocols import Run, ScheduledSearch, resolve_searches
 
 
 class Halving:
@@ -66,3 +66,50 @@ def test_a_callback_stops_a_run_with_any_true_and_with_nothing_else(answer, stop
     assert (loop.finish(Run(39.0, 39.0)).stop_reason == "callback") == stops
     result = de.minimize(lambda x: ((x - 1) ** 2).sum(), [0.0, 0.0], callback=lambda step: answer)
     assert (result.stop_reason == "callback") == stops
+
+
+@dataclass
+class Geometric:
+    """Each sweep leaves this share of the distance to 1."""
+
+    rate: float
+
+    def objective(self, state):
+        return state
+
+    def sweep(self, state):
+        return 1 + self.rate * (state - 1)
+
+
+class AtACrawl(ScheduledSearch):
+    name = "jump"
+
+    def __init__(self, target):
+        self.target = target
+
+    def is_due(self, has_stalled, is_crawling):
+        return is_crawling
+
+    def search(self, problem, state, rng):
+        return self.target
+
+
+def crawl(rate, *searches, start=2.0, tol=1e-3):
+    return Loop(Geometric(rate), searches, 100, tol, seed=0, notices_crawls=True).finish(Run(start, start))
+
+
+def test_small_gains_that_hardly_shrink_are_not_convergence():
+    slow = crawl(0.9979)
+    assert slow.history[-2].objective - slow.objective < 1e-3 * slow.objective
+    assert (slow.stop_reason, crawl(0.8).stop_reason) == ("max_sweeps", "converged")
+
+
+def test_a_crawl_starts_the_searches_that_wait_for_one_and_quick_progress_does_not():
+    run = crawl(0.99, AtACrawl(1.0))
+    assert (run.stop_reason, run.objective, run.sweeps) == ("converged", 1.0, 12)
+    assert "jump" not in [step.search for step in crawl(0.8, AtACrawl(1.0)).history]
+
+
+def test_a_search_that_fails_at_a_crawl_waits_for_new_evidence():
+    sweeps = [step.sweep for step in crawl(0.995, AtACrawl(None)).history if step.search == "jump"]
+    assert sweeps == list(range(11, 100, 11))

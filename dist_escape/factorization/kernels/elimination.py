@@ -37,6 +37,10 @@ class Eliminated(NamedTuple):
     designs: np.ndarray
     roots: np.ndarray  # of each row's A, as `solve_in_place` leaves them. Their last line is the point.
 
+    @staticmethod
+    def empty(n_rows: int, size: int) -> "Eliminated":
+        return Eliminated(np.empty((n_rows, size)), np.empty((n_rows, size + 1, size + 1)))
+
 
 @kernel(fastmath=_FAST, _nrt=False)
 def eliminate(

@@ -13,10 +13,16 @@ from dist_escape.ratings.shard import ITEMS, USERS
 UNCONSTRAINED = (JointSearch, SpectralEscape, Projection)
 
 
+def automatic_searches() -> list[ScheduledSearch]:
+    joint = Continuation(is_optional=True), Projection(is_optional=True)
+    return [Extrapolation(), Rebalancing(), SpectralEscape(), *joint]
+
+
 def named_searches(sample_size: int, nonnegative: bool = False) -> dict[str, list[ScheduledSearch]]:
-    unconstrained = [SpectralEscape(), Continuation(is_optional=True), Projection(is_optional=True)]
     return {
-        "auto": [Extrapolation(), Rebalancing(), *([] if nonnegative else unconstrained)],
+        "auto": [
+            each for each in automatic_searches() if not (nonnegative and isinstance(each, UNCONSTRAINED))
+        ],
         "scaling": [Scaling(USERS), Scaling(ITEMS)],
         "random": [JointSearch("random", sample_size)],
         "greedy": [JointSearch("greedy", sample_size)],

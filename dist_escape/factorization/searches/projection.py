@@ -3,7 +3,6 @@
 The steps are Ruhe and Wedin's second algorithm, damped as by Hong and Fitzgibbon (2015).
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from dist_escape.core.progress import remark
 from dist_escape.core.protocols import Run, ScheduledSearch
 from dist_escape.errors import ResourceError
 from dist_escape.factorization.engine.problem import Factorization, State
+from dist_escape.factorization.searches.growth import grown_points
 from dist_escape.factorization.searches.rebalancing import best_mixing
 from dist_escape.factorization.searches.reduced_problem import Linearization, ReducedProblem
 
@@ -21,11 +21,11 @@ _LEAST_CARRIED_DAMPING = 1e-8  # from one penalty to the next
 # The most steps of a descent, and the relative gain at which it ends.
 _TO_THE_END, _ROUGHLY, _A_STAGE = (100, 1e-7), (40, 1e-4), (15, 1e-4)
 # Strengths of the penalty. A path from the fit's own point begins weak, so that it stays near.
-WEAK, _FROM_HERE, _FROM_ANYWHERE, _LAST_STAGE = 1e-2, 1e-3, (3e-2, 1e-5), 1e-7
+WEAK, _FROM_HERE, _FROM_ANYWHERE, _LAST_STAGE = 1e-2, 1e-3, 3e-2, 1e-7
 # "auto" takes steps of up to this many multiplications, or this many sweeps' worth of them.
 _CHEAP_STEP, _AFFORDABLE_SWEEPS = 3e8, 30
 # Continuation begins new paths while it has used less than both of these, and then until two agree on the lowest end.
-_PATH_PASSES, _PATH_WORK, _MOST_PATHS = 300, 1e10, 6
+_PATH_PASSES, _PATH_WORK, _MOST_PATHS = 300, 2e9, 6
 _NEARLY_THE_SAME = 1.001  # of objectives
 
 
@@ -85,7 +85,7 @@ class Projection(ScheduledSearch[State]):
 class Continuation(Projection):
     """The same along a penalty that falls tenfold at a time, since a strong one has fewer poor minima.
 
-    One path leads from the fit's own point, and the others from random ones. The lowest end counts.
+    One path leads from the fit's own point, and the others from grown or random ones. The lowest end counts.
     """
 
     name = "continuation"
@@ -102,12 +102,15 @@ class Continuation(Projection):
         return not self._has_just_run and (is_crawling or (has_stalled and is_worth_a_try))
 
     def _start(self, points: np.ndarray, rng: np.random.Generator) -> "_Descent":
-        whole, paths = self._reduced.whole, [self._path(points, _FROM_HERE)]
-        strengths = itertools.cycle(_FROM_ANYWHERE)
-        budget = min(_PATH_PASSES, _PATH_WORK / self._reduced.step_work)
+        reduced, rank, paths = self._reduced, self._reduced.whole.rank, [self._path(points, _FROM_HERE)]
+        budget = min(_PATH_PASSES, _PATH_WORK / reduced.step_work)
+        may_grow = not reduced.whole.model.unobserved_weight
         while sum(path.passes for path in paths) < budget or not _is_confirmed(paths):
-            factors = rng.normal(0.0, math.sqrt(_typical_target(whole)), (len(points), whole.rank))
-            paths.append(self._path(np.hstack([factors, points[:, whole.rank :]]), next(strengths)))
+            start = points.copy()
+            start[:, :rank] = rng.normal(0.0, math.sqrt(_typical_target(reduced.whole)), (len(points), rank))
+            # Two of three are grown, as those paths are short.
+            grown = grown_points(reduced, start, rng) if may_grow and len(paths) % 3 else None
+            paths.append(self._path(start, _FROM_ANYWHERE) if grown is None else self._path(grown, 0.0))
         return min(paths, key=lambda path: path.objective)
 
     def _path(self, points: np.ndarray, strength: float) -> "_Descent":
@@ -136,6 +139,7 @@ class _Descent:
             reduced.at(self.points),
             min(max(self.damping, _LEAST_CARRIED_DAMPING), _FIRST_DAMPING),
         )
+        self.passes += 1
         while most_steps and damping < _MOST_DAMPING:
             there, gain = _trial(here, damping)
             self.passes += 1

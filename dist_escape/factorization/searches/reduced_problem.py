@@ -93,12 +93,16 @@ class ReducedProblem:
         """Of a point."""
         return self.whole.rank + (self.whole.model.lam_bias is not None)
 
+    @property
+    def counts(self) -> np.ndarray:
+        """Of each point's ratings."""
+        return self.whole.ratings.sides[self.side].counts.astype(np.int64)
+
     @cached_property
     def ridges(self) -> np.ndarray:
         """The penalty's weight on each number of each point."""
         model, ridges = self.whole.model, np.empty((self.n_points, self.size))
-        counts = self.whole.ratings.sides[self.side].counts.astype(np.int64)
-        ridges[:, : self.whole.rank] = model.row_lam(counts, self.side)[:, None]
+        ridges[:, : self.whole.rank] = model.row_lam(self.counts, self.side)[:, None]
         ridges[:, self.whole.rank :] = model.lam_bias or 0.0
         return ridges
 
@@ -159,6 +163,10 @@ class ReducedProblem:
         sums = replace(sums, objective=sums.objective + float(np.vdot(pull, points)), slopes=slopes)
         return Linearization(self, points, sums, solved)
 
+    def add_up(self, function: Callable[..., np.ndarray], *arguments: object) -> np.ndarray:
+        """The sum of `function(source, *arguments)` over the eliminated side's shards."""
+        return _total(self._eliminated_shards.map(function, *arguments), np.add.reduce)
+
     def _numbers(self, reach: int) -> int:
         """In the matrix, as a shard or as LAPACK holds it."""
         return self.n_points * reach * max(self.size**2, block_length(self.size))
@@ -182,7 +190,7 @@ class Linearization:
         return self.sums.objective
 
     def step(self, damping: np.ndarray) -> np.ndarray:
-        """Solve for x with `damping` added to each diagonal block of S. It raises LinAlgError if that was too little."""
+        """The best x with `damping` added to each diagonal block of S. Too little raises LinAlgError."""
         size = self.problem.size
         own = damping + self.problem.ridges[:, :, None] * np.eye(size)
         if self.solved is None:
@@ -254,11 +262,11 @@ def _eliminated(
         aligned_zeros((n_points, reach or 1, block_length(size)), np.float64),
     )
     loss, gram, penalty_gram, kept = 0.0, np.zeros((size, size)), np.zeros((rank, rank)), []
-    for part in _parts(source.load(), size):
+    for part in parts_of(source.load(), size):
         values, weights, constant = model.rating_terms(part.values, np.dtype(np.float64))
         weights, lam = np.ones(len(values)) if weights is None else weights, model.row_lam(part.counts, side)
         cells = Cells(part.indptr, part.columns, values - offsets[part.columns], weights, designs)
-        rows = Eliminated(np.empty((part.n_rows, size)), np.empty((part.n_rows, size + 1, size + 1)))
+        rows = Eliminated.empty(part.n_rows, size)
         loss += eliminate(cells, lam, rank, prior, rows, slopes) + constant
         add_blocks(cells, rows, band)
         gram += rows.designs.T @ rows.designs
@@ -267,7 +275,7 @@ def _eliminated(
     return Share(loss, slopes, band, gram, penalty_gram), kept
 
 
-def _parts(shard: Shard, size: int) -> Iterator[Shard]:
+def parts_of(shard: Shard, size: int) -> Iterator[Shard]:
     numbers = shard.counts + (size + 1) ** 2
     for start, stop in spans_of(balanced_bounds(numbers, math.ceil(numbers.sum() / _NUMBERS_AT_ONCE))):
         yield shard.between(shard.first_row + start, shard.first_row + stop)

@@ -1,0 +1,190 @@
+"""Chooses the rank, lam and the columns' units by the error on held-out cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dist_escape.completion.cells import Units, held_out
+from dist_escape.completion.fitting import Effort, Settings, as_ratings, factorize
+from dist_escape.core.progress import Progress
+from dist_escape.factorization.engine.fitted import Fitted
+from dist_escape.factorization.engine.sides import FittedSide
+from dist_escape.factorization.kernels.factors import FactorBlock
+from dist_escape.factorization.searches.projection import WEAK
+from dist_escape.ratings.shard import ITEMS, USERS
+
+_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128)
+_RANKS_WITHOUT_GAIN = 2
+# Strengths of the penalty, as `penalty_strength` has them. In standard units that is lam over the cells of a row.
+_FIRST, _LEAST, _MOST = 0.05, 1e-9, 1.0
+_STEP, _LONG_STEP = 2.0, 10.0  # of lam
+# Ratios of errors: what pays for a higher rank, for another lam, and for a long step; and what rules a trial out.
+_CLEARLY_LOWER, _LOWER, _STEEP_FALL, _HOPELESS = 0.995, 0.999, 0.85, 2.0
+_AS_GOOD = 1.02  # for a lower rank on nearly exact data, where a spare factor makes far cells wild
+_EXACT = 1e-7  # errors below this are rounding
+_STUCK_AT_MOST = 10  # times the best fit's typical miss
+_MOSTLY_THERE = 0.7  # of the cells
+_SURE_COUNT = 10  # a column's own held-out error counts for half at this many cells
+
+
+@dataclass(frozen=True)
+class Trial:
+    settings: Settings
+    units: Units
+    fitted: Fitted
+    misses: np.ndarray  # of the held-out cells, in standard deviations of their columns
+
+    @property
+    def error(self) -> float:
+        return max(float(np.linalg.norm(self.misses)) / max(len(self.misses), 1) ** 0.5, _EXACT)
+
+
+class Selection:
+    """`cells` are in the `standard` units. A `rank` or a `lam` that is not None is kept."""
+
+    def __init__(
+        self,
+        cells: pd.DataFrame,
+        standard: Units,
+        rank: int | None,
+        lam: float | None,
+        seed: int,
+        bar: Progress,
+    ) -> None:
+        is_held = held_out(cells, np.random.default_rng(seed))
+        self.held, self._training, self._standard = cells[is_held], cells[~is_held], standard
+        self._rank, self._lam, self._bar = rank, lam, bar
+        self._shape = int(cells["user"].max()) + 1, len(standard.columns)
+        self._per_row = len(self._training) / self._shape[0]
+        self._first = Settings(rank or 1, lam or _FIRST * self._per_row, biases=True, seed=seed)
+        # Sweeps do not stick in a table that is mostly there, and the joint searches are slow in one.
+        self._may_stick = len(cells) < _MOSTLY_THERE * self._shape[0] * self._shape[1]
+        self._joint = Effort.PROJECTION if self._may_stick else Effort.SWEEPS
+        self._typical_misses: dict[int, float] = {}  # by rank, the lowest median
+        self._use(standard)
+
+    def best(self) -> Trial:
+        best = self._by_sweeps()
+        if is_nearly_exact := best.settings.lam <= WEAK * self._per_row:
+            best = self._by_joint_searches(best)
+        if self._lam:  # which is meant for the standard units
+            return best
+        effort = self._joint if is_nearly_exact else Effort.SWEEPS
+        best = self._in_other_units(best, self._noise_as_unit(best), biases=True, effort=effort)
+        if is_nearly_exact:
+            # A level for each column is one more thing that can drift along a band, if the data has none.
+            uncentred = replace(best.units, centres=np.zeros(self._shape[1]))
+            best = self._in_other_units(best, uncentred, biases=False, effort=effort)
+        return best
+
+    def untested(self) -> Trial:
+        """For a table that is too small to spare cells."""
+        return self._try(self._first, None, Effort.SWEEPS)
+
+    def _by_sweeps(self) -> Trial:
+        """Up the ranks for as long as that helps, each from the best fit so far."""
+        best, failures = self._along_lam(self.untested(), Effort.SWEEPS), 0
+        for rank in [] if self._rank else sorted({min(rank, *self._shape) for rank in _RANKS} - {1}):
+            if failures == _RANKS_WITHOUT_GAIN or best.error == _EXACT:
+                break
+            trial = self._try(replace(best.settings, rank=rank), best.fitted, Effort.SWEEPS)
+            trial = self._along_lam(trial, Effort.SWEEPS)
+            best, failures = (trial, 0) if trial.error < _CLEARLY_LOWER * best.error else (best, failures + 1)
+        return best
+
+    def _by_joint_searches(self, best: Trial) -> Trial:
+        """Sweeps that stick make up for it with spare factors. This bisects for the lowest rank that is as good."""
+        # Where sweeps stick, most cells are still fitted well. At a rank that is too low, none are.
+        limit, enough = _STUCK_AT_MOST * self._typical_misses[best.settings.rank], best.settings.rank
+        poor = [rank for rank, miss in self._typical_misses.items() if rank < enough and miss > limit]
+        too_low, by_sweeps = max(poor, default=(self._rank or 1) - 1), best
+        while enough - too_low > 1:
+            trial = self._searched(best, rank := (too_low + enough) // 2)
+            best, too_low, enough = (
+                (trial, too_low, rank) if trial.error <= _AS_GOOD * best.error else (best, rank, enough)
+            )
+        return min(best, self._searched(best, enough), key=_error) if best is by_sweeps else best
+
+    def _searched(self, best: Trial, rank: int) -> Trial:
+        lam = self._lam or max(best.settings.lam / _LONG_STEP, _LEAST * self._per_row)
+        start = best.fitted if rank == best.settings.rank else None
+        trial = self._try(
+            replace(best.settings, rank=rank, lam=lam),
+            start,
+            Effort.CONTINUATION if self._may_stick else Effort.SWEEPS,
+        )
+        return self._along_lam(trial, self._joint) if trial.error < _HOPELESS * best.error else trial
+
+    def _noise_as_unit(self, best: Trial) -> Units:
+        """These give less weight to the columns that the others explain poorly."""
+        columns, width = self.held["item"].to_numpy(), self._shape[1]
+        counts, squares = np.bincount(columns, minlength=width), np.bincount(columns, best.misses**2, width)
+        noise = np.sqrt((squares + _SURE_COUNT * best.error**2) / (counts + _SURE_COUNT))
+        noise *= np.sqrt(np.mean((self._training["rating"] / noise[self._training["item"]]) ** 2))
+        return replace(self._standard, scales=self._standard.scales * noise)
+
+    def _in_other_units(self, best: Trial, units: Units, biases: bool, effort: Effort) -> Trial:
+        self._use(units)
+        side, stretch = best.fitted.sides[ITEMS], best.units.scales / units.scales
+        old = side.gathered()
+        block = FactorBlock.of(
+            old.factors * stretch[:, None], (old.bias + best.fitted.model.mean) * stretch, old.dtype
+        )
+        # A fit starts from the columns alone.
+        start = Fitted(
+            [best.fitted.sides[USERS], FittedSide.of(side.ids, side.bounds, block)], best.fitted.model
+        )
+        trial = self._try(replace(best.settings, biases=biases), start, effort)
+        return (
+            min(best, self._along_lam(trial, effort), key=_error)
+            if trial.error < _HOPELESS * best.error
+            else best
+        )
+
+    def _along_lam(self, best: Trial, effort: Effort) -> Trial:
+        """Downwards for as long as that helps, or else upwards."""
+        start = best
+        for direction in () if self._lam else (-1, 1):
+            step = _STEP
+            while _LEAST <= (lam := best.settings.lam * step**direction) / self._per_row <= _MOST:
+                trial = self._try(replace(best.settings, lam=lam), best.fitted, effort)
+                if trial.error < _LOWER * best.error:
+                    best, step = trial, _LONG_STEP if trial.error < _STEEP_FALL * best.error else _STEP
+                elif step == _STEP:
+                    break
+                else:
+                    step = _STEP
+            if best is not start:
+                break
+        return best
+
+    def _use(self, units: Units) -> None:
+        self._units, self._ratings = (
+            units,
+            as_ratings(self._training.assign(rating=self._in(units, self._training))),
+        )
+
+    def _in(self, units: Units, cells: pd.DataFrame) -> np.ndarray:
+        standard, columns = self._standard, cells["item"].to_numpy()
+        shifts, stretch = (standard.centres - units.centres) / units.scales, standard.scales / units.scales
+        return cells["rating"].to_numpy() * stretch[columns] + shifts[columns]
+
+    def _try(self, settings: Settings, start: Fitted | None, effort: Effort) -> Trial:
+        fitted, units, rank = factorize(self._ratings, settings, start, effort), self._units, settings.rank
+        rows, columns = self.held["user"].to_numpy(), self.held["item"].to_numpy()
+        users, items = (side.gathered() for side in fitted.sides)
+        estimates = (
+            np.vecdot(users.factors[rows], items.factors[columns]) + users.bias[rows] + items.bias[columns]
+        )
+        misses = self._in(units, self.held) - fitted.model.mean - estimates
+        trial = Trial(settings, units, fitted, misses * (units.scales / self._standard.scales)[columns])
+        if len(misses):
+            typical = max(float(np.median(abs(trial.misses))), _EXACT)
+            self._typical_misses[rank] = min(self._typical_misses.get(rank, np.inf), typical)
+        self._bar.advance(1, f"rank {rank}, lam {settings.lam:.3g}: held-out error {trial.error:.4g}")
+        return trial
+
+
+def _error(trial: Trial) -> float:
+    return trial.error
