@@ -13,6 +13,8 @@ BENCHMARKS = (
     "sweeps",
     "list_peers",
     "bayesian speed",
+    "serving",
+    "completion imputers",
     "spark",
     "mcp_peers",
     "family_peers",

@@ -3,7 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import dask
 import dask.array
@@ -22,7 +22,7 @@ from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.table import shown
 
 R = TypeVar("R")
-Block = np.ndarray | pd.DataFrame
+Block: TypeAlias = np.ndarray | pd.DataFrame
 Fill = Callable[[np.ndarray], np.ndarray]
 
 _CELLS_AT_ONCE = 4_000_000
@@ -226,7 +226,7 @@ class _DaskArray(_Lazy):
         self._rows = X.rechunk({1: -1} if np.isnan(X.shape[0]) else (max(rows, 1), -1))
         self.header = np.empty((0, X.shape[1]))
 
-    def filled(self, fill: Fill) -> dask.array.Array:
+    def filled(self, fill: Fill) -> Any:
         meta = np.empty((0, 0), _float_type(self._rows.dtype))
         return self._rows.map_blocks(filled_block, dask.delayed(fill, traverse=False), meta=meta)
 
