@@ -117,11 +117,11 @@ def evaluate(
             )
         seen = reader_for(reading, loaded).pair_set(exclude or None)
         scored = partial(loaded.evaluate_ranking, test, n or 10, seen, threshold, baseline=True)
-        result |= scored(interval=interval)
         if per_user:
             from dist_escape.tables.writer import write_table
 
             write_table([scored(per_user=True)], per_user, overwrite=overwrite)
+        result |= scored(interval=interval)
     emit(result, as_json)
 
 

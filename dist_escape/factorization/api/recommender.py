@@ -64,6 +64,9 @@ class Recommender(RedactingEstimator):
         """Become the model whose `_contents` were saved."""
         raise NotImplementedError
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_embedding")
+
     @property
     def item_ids_(self) -> np.ndarray:
         return read_only(self._embedding.items.ids.array)

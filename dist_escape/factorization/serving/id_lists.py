@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dist_escape.errors import InputError
 from dist_escape.factorization.engine.sides import FittedSide
 from dist_escape.factorization.kernels.scan import find_numbers, find_texts
 from dist_escape.ratings.ids import IdTable, as_ids
 
 _TEXT = pa.large_string()
 _TEXTS, _INTEGERS = {str}, {int, np.int64, np.int32}
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 _PADDED_FRACTION = re.compile(r"\.\d*0($|Z|[-+])|^0E-")
 
 
@@ -59,11 +61,18 @@ class IdFinder:
                 rows = find_texts(self._starts, self._text, np.frombuffer(joined, np.uint8), len(asked))
                 if not (self._has_fractions or b".0" in joined) or rows.min() >= 0:
                     return rows
-        is_given = np.array([np.ndim(each) > 0 or not pd.isna(each) for each in asked], bool)
+        is_given = np.array(list(map(_may_be_known, asked)), bool)
         rows = np.full(len(asked), -1)
         if is_given.any():
             rows[is_given] = self.ids.find([each for each, kept in zip(asked, is_given, strict=True) if kept])
         return rows
+
+
+def _may_be_known(given: Any) -> bool:
+    if isinstance(given, list | tuple | set | dict) or np.ndim(given):
+        raise InputError(f"{given!r:.60} cannot be an id. Give integers or text.")
+    # JSON can hold half of a surrogate pair, which no table can.
+    return not _SURROGATE.search(given) if isinstance(given, str) else not pd.isna(given)
 
 
 class AskedIds:

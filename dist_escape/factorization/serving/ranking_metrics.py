@@ -217,14 +217,12 @@ def _pair_keys(shard: Shard) -> np.ndarray:
 
 def _relevant(tested: Shard, seen: Shard | None, threshold: float | None) -> _Relevant:
     tested = tested if threshold is None else tested.where(tested.values >= threshold)
-    if seen is None or not len(tested.columns):
+    if seen is None or not len(seen.columns):
         return _Relevant(tested, 0)
-    # The test pairs are the fewer, so they are the ones to sort.
-    keys, seen_keys = _pair_keys(tested), _pair_keys(seen)
-    order, is_listable = np.argsort(keys), np.ones(len(keys), bool)
-    places = order[np.minimum(keys[order].searchsorted(seen_keys), len(keys) - 1)]
-    is_listable[places[keys[places] == seen_keys]] = False
-    return _Relevant(tested.where(is_listable), int((~is_listable).sum()))
+    # They are nearly in order already, which a stable sort makes use of.
+    keys, seen_keys = _pair_keys(tested), np.sort(_pair_keys(seen), kind="stable")
+    is_seen = seen_keys.take(seen_keys.searchsorted(keys), mode="clip") == keys
+    return _Relevant(tested.where(~is_seen), int(is_seen.sum()))
 
 
 def _scored(lists: Lists, relevant: _Relevant, n: int) -> _UserScores:

@@ -13,7 +13,7 @@ import pytest
 from scipy import sparse
 
 import dist_escape as de
-from dist_escape.factorization.serving.arguments import filters
+from dist_escape.factorization.serving.arguments import pairs as pairs_module
 from tests.factorization.serving.recommenders import TEST, TRAIN, assert_same_lists, lists
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -157,7 +157,7 @@ PER_USER = {
 @pytest.mark.parametrize("few", [1000, 0], ids=["as it is", "ingested"])
 @pytest.mark.parametrize("argument", ["exclude", "exclude_items", "items"])
 def test_each_user_s_items_in_any_container(kind, few, argument, tmp_path, monkeypatch):
-    monkeypatch.setattr(filters, "FEW_USERS", few)
+    monkeypatch.setattr(pairs_module, "FEW_USERS", few)
     model, users = model_of(kind), named(kind, "u", [103, 140])
     order = lists(model.recommend(users, 99))
     own = {users[0]: order[users[0]][1:4], users[1]: order[users[1]][:1]}
@@ -249,6 +249,8 @@ def test_what_could_be_read_in_two_ways_is_refused(tmp_path):
     model, path = model_of(int), str(written(tmp_path, pd.DataFrame({"item": [4]})))
     calls = {
         "exclude_items is a dict of single values": lambda: model.recommend(103, exclude_items={103: 4}),
+        "exclude is a dict of single values": lambda: model.recommend(103, exclude={109: 4, 112: 1}),
+        "items is a dict of single values": lambda: model.recommend(140, items={103: 4, 109: 7}),
         "items is a series with items in its index": lambda: model.recommend(
             103, items=TRAIN["item"].value_counts()
         ),
@@ -262,6 +264,10 @@ def test_what_could_be_read_in_two_ways_is_refused(tmp_path):
         "exclude: .*exclude_items": lambda: model.recommend(103, exclude="no such thing"),
         "history: .*put it in a list": lambda: model.recommend_for("no such thing"),
         "history maps 'ann' to 'i4'": lambda: model.recommend_for({"ann": "i4"}),
+        "history maps 4 to 1e": lambda: model.recommend_for({4: 1e300}),
+        "history has pairs": lambda: model.recommend_for([(4, 5.0), (7, 1.0)]),
+        r"\[7\] cannot be an id": lambda: model.recommend_for([4, [7]]),
+        "items has only the column 'user'": lambda: model.recommend(103, items=TRAIN[["user"]]),
         "history is None": lambda: model.recommend_for(None),
     }
     for message, call in calls.items():
@@ -271,6 +277,8 @@ def test_what_could_be_read_in_two_ways_is_refused(tmp_path):
 
 def test_a_dict_of_single_values_is_read_in_the_only_way_that_fits():
     model = model_of(str)
+    for seen in ({"u103": "i4"}, {"i4": 2}):
+        assert model.recommend("u103", 99, seen).equals(model.recommend("u103", 99, ["i4"]))
     assert lists(model.recommend(["u103"], items={"u103": "i4"})) == {"u103": ["i4"]}
     assert model.recommend("u103", items={"i4": 3, "i7": 1}).equals(
         model.recommend("u103", items=["i4", "i7"])
@@ -300,3 +308,15 @@ def test_texts_in_a_basket_are_never_opened(tmp_path):
 def test_a_user_may_be_named_like_a_column(users):
     found = model_of(int).recommend_for(dict.fromkeys(users, (4, 7)))
     assert lists(found) == dict.fromkeys(users, model_of(int).recommend_for([4, 7])["item"].tolist())
+
+
+def test_what_a_handler_may_pass_for_nothing():
+    model, returned = model_of(int), pd.DataFrame({"item": [4], "rating": -1, "timestamp": 0})
+    assert model.recommend(103, 99, exclude={103: None}).equals(model.recommend(103, 99))
+    for history in (["\ud800", "a\0b", ""], returned):
+        assert model.recommend_for(history).equals(model.recommend_for([]))
+
+
+def test_a_visit_with_the_shop_s_own_column_names():
+    visit = pd.DataFrame({"product_id": [4, 7], "quantity": [1, 3]})
+    assert_same_lists(model_of(int).recommend_for(visit), model_of(int).recommend_for({4: 1, 7: 3}))

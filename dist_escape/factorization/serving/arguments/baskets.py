@@ -1,6 +1,5 @@
 """`history`: one basket or visit, or many."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from itertools import repeat
@@ -13,7 +12,7 @@ import pandas as pd
 
 from dist_escape.errors import InputError
 from dist_escape.factorization.serving.arguments.containers import Arguments, NamedFile, as_list, is_single
-from dist_escape.factorization.serving.arguments.filters import FEW_PAIRS, small_mapping
+from dist_escape.factorization.serving.arguments.pairs import FEW_PAIRS, small_mapping
 from dist_escape.factorization.serving.embedding import OldestFirst
 from dist_escape.factorization.serving.histories import Histories, ListedHistories, ShardedHistories
 from dist_escape.factorization.serving.id_lists import AskedIds, plain_kind
@@ -28,6 +27,7 @@ from dist_escape.tables.files.names import has_table_suffix
 from dist_escape.warning import warn
 
 _ANONYMOUS = 0  # the user of a single history
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class Baskets(NamedTuple):
@@ -97,6 +97,10 @@ def read_history(arguments: Arguments, given: Any) -> Baskets:
             "history is a list of lists that are not rows of user, item and perhaps rating. "
             "For many histories, give a dict, such as dict(enumerate(baskets))."
         )
+    if sizes == {2} and type(listed[0][1]) is float and type(listed[0][0]) is not float:
+        raise InputError(
+            "history has pairs, which are of user and item. For ratings, give a dict from the items to them."
+        )
     columns = ["user", "item", "rating"][: sizes.pop()]
     return _from_frame(
         arguments, pd.DataFrame(listed if isinstance(listed, np.ndarray) else list(listed), columns=columns)
@@ -138,6 +142,8 @@ def _from_frame(arguments: Arguments, frame: pd.DataFrame) -> Baskets:
         if frame.shape[1] == 1 or not len(frame):
             return _single(arguments, as_list(frame.iloc[:, 0]) if frame.size else [])
         if any(arguments.names_side(name, ITEMS) for name in names):
+            if _has_only_returns(arguments, frame):
+                return _single(arguments, [])
             user = "user" if "item" in names else arguments.reading.columns.get("user", "user")
             frame = frame.assign(**{user: _ANONYMOUS})
     if not len(frame):
@@ -147,6 +153,14 @@ def _from_frame(arguments: Arguments, frame: pd.DataFrame) -> Baskets:
     if frame.shape[1] == 2 and (mapping := small_mapping(arguments, frame)) is not None:
         return _many(arguments, dict(sorted(mapping.items())))
     return _ingested(arguments, frame)
+
+
+def _has_only_returns(arguments: Arguments, frame: pd.DataFrame) -> bool:
+    """Such a log is an error to ingest, but such a visit is merely empty."""
+    name = arguments.reading.columns.get("rating", "rating")
+    strengths = frame.get(name if name in frame else "rating")
+    is_numbers = isinstance(strengths, pd.Series) and strengths.dtype.kind in "iuf"
+    return is_numbers and arguments.reader().implicit and not (strengths > 0).any()
 
 
 def _small_ratings(arguments: Arguments, frame: pd.DataFrame) -> dict[Any, dict[Any, Any]] | None:
@@ -203,6 +217,8 @@ def _ingested(arguments: Arguments, source: Any) -> Baskets:
             f"history: {error}" + " If that is an item's id, put it in a list." * isinstance(source, str),
         )
         raise
+    if ratings.n_users > 1 and arguments.embedding.items.ids.remembered(ratings.ids[ITEMS]).max() < 0:
+        warn("None of the items in these histories is in the model. Check their ids, and the columns' order.")
     return Baskets(AskedIds(ratings.ids[USERS]), ratings)
 
 
@@ -245,7 +261,7 @@ def _values(by_item: Mapping[Any, Any], reading: Reading, are_events: bool) -> l
         is_missing = is_single(value) and (
             pd.isna(value) or value in missing.numbers or value in missing.words
         )
-        if not is_missing and not (isinstance(value, Real | np.bool_) and math.isfinite(value)):
+        if not is_missing and not (isinstance(value, Real | np.bool_) and abs(float(value)) < _LARGEST):
             raise InputError(
                 f"history maps {item!r} to {value!r}, which is no rating or strength. "
                 "Map each item to a number, or each user to a list of items."

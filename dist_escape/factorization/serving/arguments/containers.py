@@ -16,7 +16,7 @@ from dist_escape.errors import InputError
 from dist_escape.factorization.serving.embedding import Embedding
 from dist_escape.factorization.serving.id_lists import AskedIds, plain_kind
 from dist_escape.ratings.ingest.arguments import ArgumentReader
-from dist_escape.ratings.ingest.columns.names import is_user_name, name_key
+from dist_escape.ratings.ingest.columns.names import USUAL_NAMES, candidates, is_user_name, name_key
 from dist_escape.ratings.ingest.sources import stored_ratings
 from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
@@ -51,7 +51,7 @@ def as_list(ids: Any) -> list[Any]:
     if type(ids) is list:
         return ids
     if is_single(ids):
-        return [ids]
+        return [] if ids is None else [ids]
     # Iterating keeps NumPy's dates, which `tolist` would turn into integers.
     return ids.tolist() if getattr(getattr(ids, "dtype", None), "kind", "") in ("i", "u", "U") else list(ids)
 
@@ -136,7 +136,7 @@ class Arguments:
         with suppress(InputError):
             options = (reader.given or {}).get("options", DETECT)
             for first in open_tables(table, options, reader.storage_options, may_be_empty=True)[:1]:
-                return list(first.names) if len(first.names) > 1 else []
+                return list(first.names)
         return []
 
     def is_of_columns(self, mapping: Mapping[Any, Any], name: str) -> bool:
@@ -179,7 +179,11 @@ def _names_side(name: object, side: int, fitted_columns: Mapping[str, str]) -> b
 
 @lru_cache(1024)
 def _is_usual(name: str, side: int) -> bool:
-    return is_user_name(name) if side == USERS else name_key(name) in ("item", "itemid")
+    if side == USERS:
+        return is_user_name(name)
+    # A bare noun such as "book" could as well be a key of a dict that is an id.
+    is_usual = bool(candidates(USUAL_NAMES["item"], [name], [0])[1])
+    return is_usual and name_key(name).endswith(("item", "id", "sku"))
 
 
 def _flattened(rows: list[Any], name: str) -> list[Any]:
