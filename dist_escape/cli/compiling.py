@@ -22,7 +22,8 @@ def _factorize(estimator: str, folder: Path) -> None:
     ratings = de.ingest(folder / "parts", folder / "store", implicit="Implicit" in estimator, shards=2)
     train, test = ratings.split()
     model = getattr(de, estimator)(max_sweeps=20).fit(train)
-    model.evaluate(test)
+    # Means would come with a remark on how poor these lists are.
+    model.evaluate(test, **{"per_user": True} if "Implicit" in estimator else {})
     model.recommend(exclude=train)
     model.recommend(model.user_ids_[0])
     model.recommend_for({1: model.item_ids_[:3], 2: []})

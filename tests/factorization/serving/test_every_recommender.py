@@ -196,7 +196,8 @@ def test_a_model_that_stays_in_its_files_gives_the_same(model, tmp_path, monkeyp
 @pytest.mark.parametrize("name", ["implicit", "bayesian", "the manual's"])
 def test_a_cluster_gives_the_same(name, request, monkeypatch, tmp_path):
     expected = answers(model := fitted(name))
-    request.getfixturevalue("cluster").run(example)  # or workers could not import it
+    example()
+    request.getfixturevalue("cluster").run(example)  # or the workers could not import it
     monkeypatch.setattr(list_tasks, "_MOST_USERS_A_TASK", 40)
     model.save(tmp_path / "model")
     count_as_large(monkeypatch)
