@@ -73,6 +73,20 @@ def escapes(starts=20):
     )
 
 
+def ordinary():
+    """Where "auto" leaves projection out: ordinary ratings, and events."""
+    train, test = de.ingest(data_path("ratings/ml-latest-small/ratings.csv")).split()
+    rows = []
+    for estimator, score in ((de.MatrixFactorization, "rmse"), (de.ImplicitFactorization, "ndcg")):
+        more = {"exclude": train} if score == "ndcg" else {}
+        estimator(2, escape="projection", tol=0.5).fit(de.ingest(train.to_frame()[:500]))  # compiles
+        for escape in ("auto", ["auto", "projection"]):
+            seconds, model = timed(lambda e=estimator, escape=escape: e(8, escape=escape).fit(train))
+            result = f"{score} {model.evaluate(test, **more)[score]:.4f}"
+            rows.append([estimator.__name__, escape, f"{seconds:.2f}", f"{model.objective_:,.1f}", result])
+    print_table("ml-latest-small at rank 8", ["model", "escape", "seconds", "objective", "held out"], rows)
+
+
 def band_rows(first, n_rows, seed):
     """Some rows of a band, and the whole truth behind them."""
     right = np.random.default_rng(seed).normal(size=(BAND_RANK, BAND_COLUMNS))
@@ -223,7 +237,7 @@ def imputers(draws=3):
     )
 
 
-PARTS = {"escapes": escapes, "band": band, "tall": tall, "imputers": imputers}
+PARTS = {"escapes": escapes, "ordinary": ordinary, "band": band, "tall": tall, "imputers": imputers}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

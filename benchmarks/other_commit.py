@@ -37,6 +37,7 @@ def cases() -> dict[str, Callable[[], np.ndarray]]:
         "8 plain sweeps, rank 10": partial(sweeps, 10, None),
         "8 plain sweeps, rank 64": partial(sweeps, 64, None),
         '8 sweeps of "auto", rank 32': partial(sweeps, 32, "auto"),
+        "the default fit of ratings": lambda: de.MatrixFactorization().fit(ratings).item_factors_,
         "plain surface, 100 x 200": partial(surface, small, None),
         '"auto" surface, 100 x 200': partial(surface, small, "auto"),
         "plain surface, 300 x 3,000": partial(surface, wide, None, lambda_min_ratio=0.05),

@@ -75,7 +75,8 @@ class Projection(ScheduledSearch[State]):
 
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
         descent = self._start(self._reduced.points_of(state), rng)
-        descent.go(self._reduced, *_TO_THE_END)
+        # Only a weak penalty leaves valleys so flat that a tiny gain can be a long way.
+        descent.go(self._reduced, *(_TO_THE_END if penalty_strength(problem) <= WEAK else _ROUGHLY))
         return self._reduced.state_at(descent.points) if descent.objective < state.objective else None
 
     def _start(self, points: np.ndarray, rng: np.random.Generator) -> "_Descent":
