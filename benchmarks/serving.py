@@ -41,7 +41,8 @@ def fitted(n_users: int, n_items: int) -> tuple[de.ImplicitFactorization, dict[i
 
 
 def peer_of(model: de.ImplicitFactorization) -> Any:
-    peer = AlternatingLeastSquares(RANK, regularization=1, alpha=11)
+    # More threads would only wait for each other over a single row.
+    peer = AlternatingLeastSquares(RANK, regularization=1, alpha=11, num_threads=1)
     peer.user_factors, peer.item_factors = np.array(model.user_factors_), np.array(model.item_factors_)
     return peer
 
