@@ -223,10 +223,13 @@ def _at_and_between(values: np.ndarray, positions: np.ndarray) -> tuple[np.ndarr
     """A column's values at the positions, and its tally from each to the next."""
     at = np.where(np.abs(values[positions]) < _LARGEST, values[positions], np.nan)
     if len(positions) <= _FEW_SUSPECTS:
-        # The quick way, for a column without gaps.
+        # The quick way, for a column without gaps. BLAS would wake its threads for each.
         with np.errstate(all="ignore"):
             runs = np.array(
-                [(x.sum(), len(x), np.count_nonzero(x != 0), x @ x) for x in np.split(values, positions[1:])]
+                [
+                    (x.sum(), len(x), np.count_nonzero(x != 0), np.einsum("i,i", x, x))
+                    for x in np.split(values, positions[1:])
+                ]
             )
         if runs[:, 3].sum() < _LARGEST:
             return at, runs
