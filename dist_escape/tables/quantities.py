@@ -16,13 +16,18 @@ from dist_escape.tables.table import shown
 _SYMBOL = r"[$\u00a2-\u00a5\u0e3f\u20a0-\u20bf\uffe5]"
 _CURRENCY = rf"[A-Z]{{0,2}}{_SYMBOL}|(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL|Rs|Fr|kr)\.?"
 _SIGN = r"[-+\u2212\u2013]"
-_DIGITS = r"(([1-9]\d{0,2}([.,' \u00a0\u202f\u2019]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
+_LAKHS = r"[1-9]\d?(,\d\d)+,\d{3}"  # as India groups digits: 12,34,567
+_DIGITS = (
+    rf"{_LAKHS}(\.\d+)?|"
+    r"(([1-9]\d{0,2}([.,' \u00a0\u202f\u2019]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
+)
 _WORD = r"(?!(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b)[^\W\d_]{1,11}[23]?\.?"
 _UNIT = rf"[%\u2030]|\u00b0 ?[CF]?|{_SYMBOL}|(sq\.? |fl\.? )?{_WORD}(/{_WORD}){{0,2}}"
 _WRITTEN = re.compile(
     rf"(?P<open>\()?(?P<sign>{_SIGN})?\s*(?P<before>{_CURRENCY})?\s*(?P<inner>{_SIGN}|\()?(?P<digits>{_DIGITS})"
     rf"(?P<gap>\s*)(?P<after>{_UNIT})?(?P<end>[-)])?",
 )
+_ACCOUNTING_ZERO = re.compile(rf"({_CURRENCY})\s*-")
 # A number without one of these is on another scale than a number with it.
 _SCALES = re.compile(r"(.* )?([%\u2030kmb]|bn|mn|mio\.?|mrd\.?|thousand|million|billion)")
 _CODE_ENDING = re.compile(r"st|nd|rd|th|[A-Z]+\d?|[a-f]|s")  # of 2nd, 4WD, 3b and 1990s
@@ -38,6 +43,8 @@ class Quantity(NamedTuple):
 
     @staticmethod
     def of(text: str) -> "Quantity | None":
+        if zero := _ACCOUNTING_ZERO.fullmatch(text.strip()):
+            return Quantity("0", zero[1], False)
         if not (parts := _WRITTEN.fullmatch(text.strip())):
             return None
         signs = [parts[name] for name in ("open", "sign", "inner") if parts[name]] + ["-"] * (
@@ -48,7 +55,8 @@ class Quantity(NamedTuple):
         unit = " ".join(filter(None, (parts["before"], parts["after"])))
         ending = parts["after"] if unit == parts["after"] and not parts["gap"] else ""
         may_be_code = bool(_CODE_ENDING.fullmatch(ending) or (parts["end"] and not unit))
-        return Quantity("-" * (signs not in ([], ["+"])) + parts["digits"], unit, may_be_code)
+        digits = parts["digits"].replace(",", "") if re.match(_LAKHS, parts["digits"]) else parts["digits"]
+        return Quantity("-" * (signs not in ([], ["+"])) + digits, unit, may_be_code)
 
 
 def same_unit(first: str, second: str) -> bool:

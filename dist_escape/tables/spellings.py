@@ -1,6 +1,7 @@
 """Levels and labels that are the same but for letter case, spacing, Unicode form or a final full stop."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -9,16 +10,42 @@ import pandas as pd
 from dist_escape.tables.cells import folded
 
 # In genotypes, such as AA, Aa and aa, the case is all that there is to tell.
-_ONE_LETTER_OR_PAIRS = re.compile(r"\w|((\w)[/|]?\2)+")
+_PAIRS = re.compile(r"(([^\W\d])[/|]?\2)+")
+_INITIALS = ({"y", "n"}, {"t", "f"}, {"m", "f"})
+_FEW_SLIPS = 0.2  # of the rows
 
 
 def respellings(counts: Mapping[str, int]) -> dict[str, str]:
     """From each of the rarer spellings of a text to its commonest."""
     keys = {text: _key(text) for text in sorted(counts, key=lambda text: (-counts[text], text))}
-    if len(kinds := set(keys.values())) == 1 and _ONE_LETTER_OR_PAIRS.fullmatch(kinds.pop()):
-        keys = {text: text.strip() for text in keys}
+    keys |= {text: text.strip() for text in _genotypes(keys) + _codes(keys, counts)}
     usual: dict[str, str] = {}
     return {text: usual[key] for text, key in keys.items() if usual.setdefault(key, text) != text}
+
+
+def unmerged_codes(levels: Iterable[str]) -> list[str]:
+    """Of levels in one spelling, those that were kept apart by their case and may yet be the same."""
+    keys = {text: _key(text) for text in sorted(levels)}
+    sizes, genotypes = Counter(keys.values()), set(_genotypes(keys))
+    return [text for text, key in keys.items() if sizes[key] > 1 and text not in genotypes]
+
+
+def _genotypes(keys: Mapping[str, str]) -> list[str]:
+    pairs = [text for text, key in keys.items() if _PAIRS.fullmatch(key)]
+    return pairs if any(not (text.isupper() or text.islower()) for text in pairs) else []
+
+
+def _codes(keys: Mapping[str, str], counts: Mapping[str, int]) -> list[str]:
+    """Short texts that would leave one level, as Rh and rh would, and letters that are common in both cases."""
+    if len(kinds := set(keys.values())) == 1 and len(min(kinds)) <= 2:
+        return list(keys)
+    letters = [text for text, key in keys.items() if len(key) == 1 and key.isalpha()]
+    if any(initials <= kinds and len(kinds) <= 3 for initials in _INITIALS):
+        return []
+    capital, small = Counter[str](), Counter[str]()
+    for text in letters:
+        (capital if text.isupper() else small)[keys[text]] += counts[text]
+    return letters if (capital & small).total() > _FEW_SLIPS * (capital + small).total() else []
 
 
 def in_order(levels: Iterable[str], respelled: Mapping[str, str]) -> list[str]:

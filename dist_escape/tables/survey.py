@@ -27,6 +27,7 @@ ISO = "ISO 8601"
 _ISO_DATE = r"\d{4}-\d\d-\d\d([ T].*)?"
 _MOST_COUNTED = 20_000
 _SECONDS_A_DAY = 86_400
+_ROWS_OF_A_LEVEL = 5
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,14 @@ def _survey_of(name: str, cells: pd.Series, separators: str) -> Survey:
     )
     is_quantity = is_written and are_quantities(known)
     if is_typed or is_quantity or (is_written and is_nearly_numbers(known)):
-        values, notation = written_numbers(cells, name)
+        try:
+            values, notation = written_numbers(cells, name)
+        except InputError:
+            # A few values that recur, such as "1,000 km", are fitted well as levels, whatever their mark means.
+            has_unit = is_quantity and not all(map(is_number, known))
+            if has_unit and len(known) <= min(MOST_CODES, len(found) / _ROWS_OF_A_LEVEL):
+                return _of_text(name, len(cells), found, None)
+            raise
         may_be_levels = notation.unit and len(known) <= MOST_CODES
         as_levels = _of_text(name, len(cells), found, None) if may_be_levels else None
         return replace(_measured(name, "number", values), notation=notation, as_levels=as_levels)
@@ -193,6 +201,11 @@ def _measured(name: str, kind: str, values: np.ndarray) -> Survey:
 
 def entries(cells: pd.Series, separator: str | None) -> pd.Series:
     """The distinct texts in each cell, under the cell's position."""
+    if not separator and types.infer_dtype(cells) == "string":
+        codes, distinct = pd.factorize(cells)  # in the column's own type, which may hold no Python objects
+        stripped = np.array([*map(str.strip, distinct.tolist()), ""], object)
+        rows = np.flatnonzero((stripped != "")[codes])
+        return pd.Series(stripped[codes[rows]], rows, dtype=object)
     found = pd.Series(cells.to_numpy(object)).explode().dropna()
     codes, distinct = pd.factorize(found)
     texts = pd.Series(as_text(distinct).to_pylist(), dtype=object)

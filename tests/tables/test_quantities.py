@@ -4,7 +4,7 @@ import pytest
 
 from dist_escape.errors import InputError
 from dist_escape.tables.encoding import Encoding
-from dist_escape.tables.survey import survey
+from dist_escape.tables.survey import numbers, survey
 
 VALUES = np.array([3024.07, -12.5, 0.75, 1_250_000.0, 88.0])
 
@@ -93,3 +93,14 @@ MANY = [f"{k}.5 kg" for k in range(30)]
 def test_what_cannot_be_read_alike_is_named(pieces, new, message):
     with pytest.raises(InputError, match=message):
         read(encoding_of(*pieces), new)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["$ 1,200.50", " $ -   ", "$ (3.00)"], [1200.5, 0, -3]),
+        (["₹12,34,567.50", "₹12,000", "-₹1,00,00,000"], [1_234_567.5, 12_000, -1e7]),
+    ],
+)
+def test_an_accountants_zero_and_lakhs(cells, expected):
+    assert numbers(pd.Series(cells), "sum").tolist() == expected

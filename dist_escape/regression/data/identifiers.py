@@ -11,7 +11,7 @@ from dist_escape.tables.table import is_unnamed, shown
 
 _ID_NAME = re.compile(r"(?i:row[_ .]?(names?|ids?|numbers?|num|no|index)?|id|.*[_ .]id)|.*[a-z]I[dD]")
 _COUNTER_NAME = re.compile(
-    r"(?i:#|index|idx|level_0|no\.?|nr\.?|number|obs|observation|obs|observation|case|record|serial|order)"
+    r"(?i:#|index|idx|level_0|no\.?|nr\.?|number|obs|observation|case|record|serial|order)"
 )
 # These take a name in lower case, with spaces between its words.
 _NAMES_A_THING = re.compile(
@@ -19,7 +19,10 @@ _NAMES_A_THING = re.compile(
     r"|patient|subject|subj|participant|respondent|person|customer|client|member|employee|student|user|account"
     r"|case|record|sample|specimen|serial|invoice|ticket)"
 )
-_ENDS_LIKE_AN_ID = re.compile(r".*(id|no|nr|num|key)|id\w+")
+_ENDS_LIKE_AN_ID = re.compile(
+    r"(?!(.* )?((un|pre|re)?paid|aid|bid|(in)?valid|acid|lipid|fluid|liquid|solid|humid|covid|grid|idle|ideal)$)"
+    r"(.*(id|no|nr|num|key)|id\w+)"
+)
 _NAMES_A_SCALE = re.compile(
     r".*(year|month|week|day|date|time|hour|minute|second|quarter|period|trend|rank|epoch|step).*|(.* )?(age|yr)|[tx]"
 )

@@ -24,7 +24,8 @@ _NO_AND_YES = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"))
 _WITHOUT_EVENT = ("censored", "alive", "living", "survived")
 # Under the first names a 1 means that there was no event. Under the second, published data has it both ways.
 _MARKS_CENSORING = re.compile(
-    r"(?!.*(un|no[nt]?.?)censored)(.*censored.*|cnsr|(.*[\W_]|is|still)?(alive|survived)|lost.?to.?follow.?up)"
+    r"(?!.*((un|no[nt]?.?)censored|[\W_](or|vs)[\W_]))"
+    r"(.*censored.*|cnsr|(.*[\W_]|is|still)?(alive|survived)|lost.?to.?follow.?up)"
 )
 _MAY_MARK_CENSORING = re.compile(r"(.*[\W_]|is)?cens(or|oring|orship)?([\W_].*)?")
 

@@ -14,8 +14,9 @@ from dist_escape.regression.data.identifiers import Numbering
 from dist_escape.regression.data.record import InputRecord
 from dist_escape.tables.encoding import ColumnCode, Encoding
 from dist_escape.tables.quantities import unlike_quantities
+from dist_escape.tables.spellings import unmerged_codes
 from dist_escape.tables.survey import Survey, survey
-from dist_escape.tables.table import shown
+from dist_escape.tables.table import listed, shown
 
 MOST_LEVELS = 500
 # Of a column's cells, by its levels that recur. Below that it holds names or free text.
@@ -83,6 +84,11 @@ class Predictors:
                 doubts.append(identifiers.doubt_about(each, numbering, each is found.columns[0], n_ids))
             elif code.kind == "category" and not is_kept and (unlike := _unlike_numbers(each)):
                 doubts.append(f"The column {shown(each.name)} is used as a category, since it has {unlike}.")
+            elif not is_kept and (alike := unmerged_codes(code.levels)):
+                doubts.append(
+                    f"The column {shown(each.name)} has {listed(alike)}, which are kept apart as codes whose case "
+                    "matters. If it does not, write them in one case."
+                )
         widths = [len(code.names) for code in codes]
         with_gaps = [k for k, code in enumerate(codes) if code.name in imputed]
         gaps = Gaps(

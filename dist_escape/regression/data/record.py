@@ -90,7 +90,7 @@ class InputRecord:
         parts = {
             "Left out of the fit": [f"{shown(name)} ({reason})" for name, reason in self.left_out.items()],
             "Left out as totals or averages of other rows, counting from 0": list(self.summary_rows),
-            "Read as another spelling of the same": spellings,
+            "Read as another spelling of the same (rename those that do differ)": spellings,
         }
         return [
             f"{title}: {'; '.join(part[:_MOST_NAMED])}{' and more' * (len(part) > _MOST_NAMED)}."

@@ -172,6 +172,47 @@ def test_the_case_of_a_genotype_is_kept():
     assert MCPRegressor().fit(genes, "y").predict(genes[:3]) == pytest.approx([1, 5, 9])
 
 
+def by_level(levels):
+    return pd.DataFrame({"code": levels * 9, "y": [*range(len(levels))] * 9})
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [["AA", "Aa", "aa", "unknown"], ["AA", "Aa", "BB", "Bb", "bb"], ["1,000 km", "5,000 km", "2,000 km"]],
+)
+def test_levels_that_stay_as_they_are(levels):
+    table = by_level(levels)
+    np.testing.assert_allclose(MCPRegressor(lam=0.01).fit(table, "y").predict(table), table["y"], atol=1e-3)
+
+
+@pytest.mark.parametrize("levels", [["H", "h", "S", "s"], ["Rh", "rh"], ["A", "a", "B"]])
+def test_short_codes_keep_their_case_with_a_warning(levels):
+    table = by_level(levels)
+    with pytest.warns(UserWarning, match="kept apart as codes whose case matters"):
+        model = MCPRegressor(lam=0.01).fit(table, "y")
+    np.testing.assert_allclose(model.predict(table), table["y"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "levels", [["Y", "y", "N", "n"], ["M", "m", "F", "f"], [*"AAAABBBB", "a"], ["NY", "ny", "CA"]]
+)
+def test_initials_and_slips_are_merged(levels):
+    with pytest.warns(UserWarning, match="another spelling.*rename those that do differ"):
+        assert MCPRegressor().fit(by_level(levels), "y").describe()["encoded"] == {"code": "yes/no"}
+
+
+def test_two_classes_may_differ_only_in_case():
+    labels = CLEAN["smoker"].map({"yes": "Rh", "no": "rh"})
+    assert MCPClassifier(escape=None).fit(CLEAN[["cost"]], labels).classes_.tolist() == ["Rh", "rh"]
+
+
+@pytest.mark.parametrize("name", ["paid", "uric_acid", "idle"])
+def test_a_word_that_ends_like_an_id_is_none(name):
+    table = CLEAN.assign(**{name: np.random.default_rng(0).permutation(N)})
+    with pytest.warns(UserWarning, match="is used as a variable"):
+        assert "left_out" not in fit(table).describe()
+
+
 def test_spellings_of_classes_and_the_class_that_is_modelled(form, tmp_path):
     expected = MCPClassifier(escape=None).fit(CLEAN, "smoker")
     # "YES" is the commonest spelling, and would sort before "no".
@@ -270,3 +311,10 @@ def test_names_that_may_mean_either_are_doubted_and_words_speak_for_themselves()
         np.testing.assert_allclose(cox(LIVES.assign(**{name: cells}), ("time", name)).coef_, expected)
     with pytest.raises(InputError, match="The event has the labels 'a', 'b'"):
         cox(LIVES.assign(event=DIED.map({True: "a", False: "b"})), ("time", "event"))
+
+
+@pytest.mark.parametrize("name", ["event_or_censored", "dead vs alive"])
+def test_a_name_that_offers_both_outcomes_turns_nothing_round(name):
+    rows = CLEAN[["income"]].assign(time=CLEAN["cost"].abs(), **{name: CLEAN["year"] % 2})
+    model = MCPRegressor(family="cox", escape=None).fit(rows, ("time", name))
+    assert model.describe()["modelled_event"] == f"{name} = 1"
