@@ -13,10 +13,10 @@ from dist_escape.errors import InputError
 from dist_escape.runtime.outages import losses_as_transient
 from dist_escape.runtime.scheduler import current_client
 from dist_escape.tables.frames import as_pandas, collected_together
-from dist_escape.tables.row_order import RowOrder, in_fixed_order, is_dask_frame
+from dist_escape.tables.row_order import RowOrder, in_fixed_order, is_dask_frame, was_sorted_unasked
 from dist_escape.warning import warn
 
-PERSIST = "call frame = frame.persist() first, which fixes the order"
+_PERSIST = "call frame = frame.persist() first, which fixes the order"
 
 
 def paired(X: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -47,6 +47,14 @@ def _paired(X: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     return (X if own else rows.values), given
 
 
+def warn_of_open_order() -> None:
+    """For results that go by position."""
+    warn(
+        "These predictions are for a sorted, shuffled or joined Dask frame, whose rows may come in another order "
+        f"each time, so they cannot be set beside it. To do that, {_PERSIST}."
+    )
+
+
 def in_sequence(role: str, values: Any) -> Any:
     """For an argument that goes by position."""
     if isinstance(values, Mapping | AbstractSet) and not isinstance(values, KeysView):
@@ -65,14 +73,22 @@ def are_of_one_frame(X: Any, values: Any) -> bool:
     return X.npartitions == values.npartitions and bool(are_co_aligned(X.expr, values.expr))
 
 
-def beside_partition(role: str, rows: pd.DataFrame, values: pd.Series) -> pd.Series:
+def share_labels(X: Any, values: Any) -> bool:
+    """For two parts of one Dask frame. Not so if only one of them was numbered anew."""
+    from dask.dataframe.dask_expr._expr import ResetIndex
+
+    first, second = ({step._name for step in each.expr.find_operations(ResetIndex)} for each in (X, values))
+    return first == second
+
+
+def beside_partition(role: str, rows: pd.DataFrame, values: pd.Series, by_label: bool) -> pd.Series:
     """For partitions of the same frame, of which one may have been filtered, sampled or numbered anew."""
     if len(values) != len(rows):
         raise InputError(
             f"A partition of X has {len(rows):,} rows, but that of {role} has {len(values):,}. "
             "Filter the frame first, and then take both from it."
         )
-    places = None if values.index.equals(rows.index) else _places(rows.index, values.index)
+    places = _places(rows.index, values.index) if by_label and not values.index.equals(rows.index) else None
     return (values if places is None else values.iloc[places]).set_axis(rows.index)
 
 
@@ -84,13 +100,14 @@ def _computed_as_one(X: Any, columns: Mapping[str, Any]) -> tuple[Any, dict[str,
         if values.ndim == 2 and len(values.columns) != 1:
             raise InputError(f"{role} has {len(values.columns)} columns. Give one value a row.")
     series = [values if values.ndim == 1 else values[values.columns[0]] for values in columns.values()]
-    meta = _with_columns(X._meta, *(each._meta for each in series), roles=list(columns))
+    roles = [(role, share_labels(X, values)) for role, values in columns.items()]
+    meta = _with_columns(X._meta, *(each._meta for each in series), roles=roles)
     whole = in_fixed_order(
         map_partitions(
             _with_columns,
             X,
             *series,
-            roles=list(columns),
+            roles=roles,
             meta=meta,
             align_dataframes=False,
             enforce_metadata=False,
@@ -100,10 +117,10 @@ def _computed_as_one(X: Any, columns: Mapping[str, Any]) -> tuple[Any, dict[str,
     return whole.drop(columns=[f"__{role}__" for role in columns]), taken
 
 
-def _with_columns(rows: pd.DataFrame, *columns: pd.Series, roles: Sequence[str]) -> pd.DataFrame:
+def _with_columns(rows: pd.DataFrame, *columns: pd.Series, roles: Sequence[tuple[str, bool]]) -> pd.DataFrame:
     pairs = zip(roles, columns, strict=True)
     return pd.DataFrame(rows).assign(
-        **{f"__{role}__": beside_partition(role, rows, x).array for role, x in pairs}
+        **{f"__{role}__": beside_partition(role, rows, x, by_label).array for (role, by_label), x in pairs}
     )
 
 
@@ -123,8 +140,17 @@ class _Rows:
 
     @property
     def is_numbered(self) -> bool:
-        """Then its index may be no more than the positions."""
-        return bool(self.index.equals(pd.RangeIndex(len(self.index))))
+        """Then its index may be no more than the positions, present or former."""
+        index = self.index
+        is_plain = index.name is None and index.dtype.kind in "iu"
+        return is_plain and (index.min(), index.max()) == (0, len(index) - 1)
+
+    def was_moved_from(self, other: "_Rows") -> bool:
+        """Whether Dask has put these rows in an order that the user cannot have given to the other's."""
+        if self.order and self.is_shuffled:
+            is_untouched = not other.is_shuffled and other.index.is_monotonic_increasing
+            return is_untouched or self.order.may_vary
+        return is_dask_frame(self.given) and was_sorted_unasked(self.given)
 
 
 def _beside(rows: _Rows, other: _Rows) -> Any:
@@ -133,8 +159,12 @@ def _beside(rows: _Rows, other: _Rows) -> Any:
     if is_labelled and (places := _places(rows.index, other.index)) is not None:
         if (places == np.arange(len(places))).all():
             return other.values
-        # scikit-learn goes by position, so programs reset the index of one and not of the other. Dask does not.
-        if rows.order or other.order or not (rows.is_numbered or other.is_numbered):
+        # scikit-learn goes by position, so programs sort two frames by a key, or reset the index of only one.
+        if (
+            not (rows.is_numbered or other.is_numbered)
+            or rows.was_moved_from(other)
+            or other.was_moved_from(rows)
+        ):
             warn(
                 f"{other.role} has the index of {rows.role} in another order, and is matched to it by that index. "
                 f"To go by position instead, pass {other.role}.values."
@@ -162,7 +192,7 @@ def _require_a_known_order(rows: _Rows, other: _Rows) -> None:
     message = (
         f"{rows.role if rows.is_shuffled else other.role} comes from a sorted, shuffled or joined Dask frame, whose "
         f"rows may come in another order each time, so {other.role} cannot safely be matched to {rows.role}. "
-        f"Pass both as columns of that one Dask frame, or {PERSIST}."
+        f"Pass both as columns of that one Dask frame, or {_PERSIST}."
     )
     if other.role != "cv":  # Folds that were dealt at random suit any order.
         raise InputError(message)

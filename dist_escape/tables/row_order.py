@@ -44,6 +44,14 @@ def is_dask_frame(values: object) -> bool:
     return dask.is_dask_collection(values) and hasattr(values, "to_dask_array")
 
 
+def was_sorted_unasked(frame: "dd.DataFrame | dd.Series") -> bool:
+    """`from_pandas` sorts the rows by their index unless it is told not to."""
+    from dask.dataframe.dask_expr.io import FromPandas
+
+    sources = frame.expr.find_operations(FromPandas)
+    return any(each.sort and not each.operand("frame").index.is_monotonic_increasing for each in sources)
+
+
 def in_fixed_order(lazy: Lazy) -> Any:
     """The same rows, in the same order each time that they, or any of their columns, are computed."""
     if isinstance(lazy, dask.array.Array) and not _has_shuffle(lazy):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from dist_escape.errors import InputError
@@ -14,9 +15,11 @@ from dist_escape.factorization.engine.routes import Factors, Opposite
 from dist_escape.factorization.kernels.factors import FactorBlock
 from dist_escape.factorization.kernels.summary import FactorMoments, Summary
 from dist_escape.factorization.models.base import RowModel
+from dist_escape.ratings.ids import IdTable
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.blocks import evaluate
+from dist_escape.warning import warn
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,7 @@ class Factorization:
     def given(self, side: int, factors: ArrayLike, biases: ArrayLike = 0.0) -> Factors:
         """A user's arrays, checked."""
         name, shape = SIDE_NAMES[side], (len(self.ratings.ids[side]), self.rank)
+        factors, biases = (_in_order_of(self.ratings.ids[side], each, name) for each in (factors, biases))
         try:
             factors = np.asarray(factors, dtype=np.float64)
         except (TypeError, ValueError):
@@ -147,6 +151,27 @@ class Factorization:
             )
         whole = FactorBlock.of(factors, 0.0 if self.model.lam_bias is None else biases, self.dtype)
         return self.exchange.distribute(side, whole)
+
+
+def _in_order_of(ids: IdTable, rows: ArrayLike, name: str) -> ArrayLike:
+    """A frame goes by its index if that holds the ids, and by position if it only counts the rows."""
+    if not isinstance(rows, pd.DataFrame | pd.Series) or len(rows) != len(ids):
+        return rows
+    counted = np.arange(len(ids))
+    if rows.index.equals(pd.Index(counted)):
+        return rows
+    try:
+        places = ids.find(rows.index)
+    except InputError:  # labels that can be no ids
+        return rows
+    if np.array_equal(np.sort(places), counted):
+        return rows.iloc[np.argsort(places)]
+    if ((places >= 0) & (places != counted)).any():
+        warn(
+            f"The index of the {name} factors does not hold each of {name}_ids once, so their rows are taken by "
+            "position. If it names them, reindex the frame by those ids; if not, pass its values."
+        )
+    return rows
 
 
 def _moments(summaries: Sequence[Summary]) -> list[FactorMoments]:

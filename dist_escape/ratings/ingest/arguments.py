@@ -1,7 +1,7 @@
 """From anything that names users, items, pairs or ratings to ids: one reader for all methods and commands."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -20,7 +20,7 @@ from dist_escape.ratings.ingest.batches import BatchReader, NotRated
 from dist_escape.ratings.ingest.choices import changes_store
 from dist_escape.ratings.ingest.columns.request import Request
 from dist_escape.ratings.ingest.columns.roles import assign_roles
-from dist_escape.ratings.ingest.frames import FrameTable, series_beside, side_by_side, with_index_as_columns
+from dist_escape.ratings.ingest.frames import FrameTable, side_by_side, with_index_as_columns
 from dist_escape.ratings.ingest.matrices import require_not_transposed, warn_of_shifted_factors, with_rows_for
 from dist_escape.ratings.ingest.pipeline import in_memory, in_memory_or_none
 from dist_escape.ratings.ingest.sources import Piece, RatingsLike, Source, open_source, stored_ratings
@@ -35,8 +35,8 @@ from dist_escape.storage.location import PathLike
 from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import Sought, open_tables
 from dist_escape.tables.options import DETECT, ReadOptions
-from dist_escape.tables.pairing import PERSIST, paired
-from dist_escape.tables.row_order import RowOrder, is_dask_frame
+from dist_escape.tables.pairing import paired, warn_of_open_order
+from dist_escape.tables.row_order import RowOrder
 from dist_escape.tables.table import Table
 from dist_escape.warning import options_are_elsewhere, warn
 
@@ -100,36 +100,22 @@ class ArgumentReader:
 
     def for_each_pair(
         self, pairs: RatingsLike, *functions: Callable[[pa.Array, pa.Array], np.ndarray]
-    ) -> list[Any]:
-        """What each function of the users and the items gives, in a form that can be set beside `pairs`.
-
-        That is an array, or a Dask series for a frame whose rows may come in another order each time.
-        """
-        with self._remedies():
-            source = self._open(pairs := side_by_side(pairs), need_rating=False)
-        users, items = _joined_pairs(self._batches(source))
-        results = [function(users, items) for function in functions]
-        lazy: Any = pairs
-        if not (dask.is_dask_collection(lazy) and RowOrder.of(lazy).may_vary):
-            return results
-        if lazy.ndim == 2 and is_dask_frame(lazy):
-            return [series_beside(lazy, source.columns, users, items, values) for values in results]
-        warn(
-            "The pairs come from a sorted, shuffled or joined Dask frame, whose rows may come in another order each "
-            f"time, so these predictions cannot be set beside them. Pass the frame itself, or {PERSIST}."
-        )
-        return results
+    ) -> list[np.ndarray]:
+        """What each function of the users and the items gives, with a warning if the pairs have no fixed order."""
+        lazy: Any = side_by_side(pairs)
+        users, items = self.pairs(lazy)
+        if dask.is_dask_collection(lazy) and RowOrder.of(lazy).may_vary:
+            warn_of_open_order()
+        return [function(users, items) for function in functions]
 
     def pairs(self, pairs: RatingsLike) -> tuple[pa.Array, pa.Array]:
         """The user ids and the item ids of all pairs, in order."""
-        return _joined_pairs(self.pair_batches(pairs))
+        batches = list(self.pair_batches(pairs))
+        return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
 
     def pair_batches(self, pairs: RatingsLike) -> Iterator[tuple[pa.Array, pa.Array]]:
         with self._remedies():
             source = self._open(pairs, need_rating=False)
-        yield from self._batches(source)
-
-    def _batches(self, source: Source) -> Iterator[tuple[pa.Array, pa.Array]]:
         pieces, has_warned = source.pieces, False
         if any(isinstance(piece, Delayed) for piece in pieces):
             # In one graph: computed one by one, each partition would run the frame's shuffle again.
@@ -279,11 +265,6 @@ def _one_a_pair(name: str, given: Any, n_pairs: int) -> np.ndarray | None:
 
 def _unchanged(piece: Piece) -> Piece:
     return piece
-
-
-def _joined_pairs(batches: Iterable[tuple[pa.Array, pa.Array]]) -> tuple[pa.Array, pa.Array]:
-    batches = list(batches)
-    return _joined([users for users, _ in batches]), _joined([items for _, items in batches])
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:

@@ -13,17 +13,15 @@ import pyarrow as pa
 from scipy.sparse import sparray
 
 from dist_escape.errors import InputError
-from dist_escape.ratings.ids import as_ids
 from dist_escape.ratings.ingest.columns.names import is_user_name
 from dist_escape.ratings.ingest.columns.request import WIDE
-from dist_escape.ratings.reading import Reading
 from dist_escape.runtime.outages import computed
 from dist_escape.tables.cells import from_pandas, plain
 from dist_escape.tables.pairing import paired
 from dist_escape.tables.table import SAMPLE_ROWS, Part, Rows
 
 if TYPE_CHECKING:
-    import dask.dataframe as dd
+    pass
 
 MATRIX_TRAIT = "dense matrix"
 BATCH_ROWS = 2_000_000
@@ -94,35 +92,6 @@ def side_by_side(source: Any) -> Any:
     first = first.squeeze(axis=1) if isinstance(first, pd.DataFrame) else pd.Series(first)
     arrays = {key: pd.Series(each).array for key, each in zip(columns, [first, *values], strict=True)}
     return pd.DataFrame(arrays, first.index.set_names([None] * first.index.nlevels))
-
-
-def series_beside(
-    frame: "dd.DataFrame", columns: Mapping[str, str], users: pa.Array, items: pa.Array, values: np.ndarray
-) -> "dd.Series":
-    """The value of each row's pair, looked up whenever the row is computed. `columns` are those of the pairs."""
-    table = pd.Series(values, _pair_index(users, items))
-    names = list(map(str, with_index_as_columns(frame._meta, frame._meta.index.names).columns))
-    positions = Reading(columns).positions | {
-        role: names.index(name) for role, name in columns.items() if name in names
-    }
-    return frame.map_partitions(
-        _looked_up,
-        [positions["user"], positions["item"]],
-        dask.delayed(table[~table.index.duplicated()], traverse=False),
-        meta=pd.Series([], frame._meta.index, values.dtype),
-        align_dataframes=False,
-    )
-
-
-def _looked_up(rows: pd.DataFrame, positions: Sequence[int], table: pd.Series) -> pd.Series:
-    frame = with_index_as_columns(rows, rows.index.names)
-    pairs = _pair_index(*(as_ids(frame.iloc[:, position]) for position in positions))
-    return table.reindex(pairs).set_axis(rows.index)
-
-
-def _pair_index(users: pa.Array, items: pa.Array) -> pd.MultiIndex:
-    """As text, since one partition may hold only integers where another has words too."""
-    return pd.MultiIndex.from_arrays([ids.cast(pa.large_string()).to_pandas() for ids in (users, items)])
 
 
 def sparse_frame(matrix: sparray) -> pd.DataFrame:

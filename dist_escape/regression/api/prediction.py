@@ -25,7 +25,13 @@ from dist_escape.regression.losses.base import Vectors
 from dist_escape.runtime.outages import losses_as_transient
 from dist_escape.runtime.scheduler import current_client
 from dist_escape.tables.encoding import ColumnCode, Encoding
-from dist_escape.tables.pairing import PERSIST, are_of_one_frame, beside_partition, paired
+from dist_escape.tables.pairing import (
+    are_of_one_frame,
+    beside_partition,
+    paired,
+    share_labels,
+    warn_of_open_order,
+)
 from dist_escape.tables.row_order import RowOrder, is_dask_frame
 from dist_escape.tables.spellings import places_among
 from dist_escape.tables.summary_rows import ledger_of
@@ -42,32 +48,44 @@ def response(family: str, eta: Any) -> Any:
 
 
 def row_by_row(predict: Callable[[Any, Any], Any], X: Any, offset: Any, dtype: Any = None) -> Any:
-    """`predict(X, offset)`, in a form that can be set beside X.
+    """`predict(X, offset)`, with a warning if Dask may order X's rows differently each time.
 
-    An array goes by position, which means nothing if Dask may order X's rows differently each time. Such a frame gets a
-    series of its own partitions, if each row has one value of a known `dtype`.
+    If each row has one value of a known `dtype`, the result can still be assigned to the frame. That is no reason
+    to spare the warning, since Dask may shuffle once for each column that is selected afterwards.
     """
     with losses_as_transient(current_client()):
-        return _row_by_row(predict, X, offset, dtype)
-
-
-def _row_by_row(predict: Callable[[Any, Any], Any], X: Any, offset: Any, dtype: Any) -> Any:
-    if not (is_dask_frame(X) and RowOrder.of(X).may_vary):
-        return predict(X, offset)
-    if dtype is not None and (offset is None or isinstance(offset, str) or are_of_one_frame(X, offset)):
-        meta = pd.Series([], X._meta.index, dtype)
-        return X.map_partitions(_of_partition, offset, predict, dtype, meta=meta, align_dataframes=False)
-    warn(
-        "X is a sorted, shuffled or joined Dask frame, whose rows may come in another order each time, so these "
-        f"predictions cannot be set beside it. To do that, {PERSIST}."
+        values = predict(X, offset)
+        if not (is_dask_frame(X) and RowOrder.of(X).may_vary):
+            return values
+    warn_of_open_order()
+    is_column = are_of_one_frame(X, offset)
+    if dtype is None or not (offset is None or isinstance(offset, str) or is_column):
+        return values
+    by_label, meta = is_column and share_labels(X, offset), pd.Series([], X._meta.index, dtype)
+    assignable = _Assignable(values.dask, values.name, values.chunks, meta=values._meta)
+    assignable.series = X.map_partitions(
+        _of_partition, offset, by_label, predict, dtype, meta=meta, align_dataframes=False
     )
-    return predict(X, offset)
+    return assignable
+
+
+class _Assignable(dask.array.Array):
+    """A frame's `assign` calls what can be called, and so gets a series of its own partitions, not positions."""
+
+    series: Any
+
+    def __call__(self, frame: Any) -> Any:
+        if not is_dask_frame(frame):
+            return self.compute()
+        if not are_of_one_frame(frame, self.series):
+            raise InputError("These predictions are for another Dask frame. Assign them to that one.")
+        return self.series
 
 
 def _of_partition(
-    rows: pd.DataFrame, offset: Any, predict: Callable[[Any, Any], Any], dtype: Any
+    rows: pd.DataFrame, offset: Any, by_label: bool, predict: Callable[[Any, Any], Any], dtype: Any
 ) -> pd.Series:
-    offset = beside_partition("offset", rows, offset) if isinstance(offset, pd.Series) else offset
+    offset = beside_partition("offset", rows, offset, by_label) if isinstance(offset, pd.Series) else offset
     return pd.Series(predict(rows, offset) if len(rows) else [], rows.index, dtype)
 
 

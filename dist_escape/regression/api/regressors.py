@@ -31,7 +31,7 @@ class RegressionModel(RegressorMixin, MCPModel):
         Parameters
         ----------
         X : rows like those of the fit. A table's columns are found by name. For Dask and zarr input the result is a
-            Dask array, or a Dask series if X is a frame whose rows a shuffle leaves in no fixed order.
+            Dask array.
         offset : (n,). A model that was fitted with an offset needs one, unless X has its column.
         """
         check_is_fitted(self)

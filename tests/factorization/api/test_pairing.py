@@ -72,9 +72,8 @@ def test_columns_of_one_frame(name):
 def test_on_a_cluster(name, cluster, model):
     frame = changed(name)
     assert_read_rightly(frame[PAIR], frame["stars"])
-    if name == "sorted":  # a cluster's join has a known order, and gives an array
-        result = frame.assign(guess=model.predict(frame[PAIR])).compute()
-        np.testing.assert_array_equal(result["guess"], model.predict(result[PAIR]))
+    frame = frame.persist()
+    np.testing.assert_array_equal(model.predict(frame[PAIR]), model.predict(frame.compute()))
 
 
 @pytest.mark.parametrize("name", CHANGES)
@@ -115,11 +114,11 @@ def test_every_score(model):
 
 
 @pytest.mark.parametrize("name", CHANGES)
-def test_predictions_can_be_set_beside_their_frame(name, model):
-    frame = changed(name)
-    result = frame.assign(guess=model.predict(frame[PAIR])).compute()
-    assert len(result) == len(rows_of(name))
-    np.testing.assert_array_equal(result["guess"], model.predict(result[PAIR]))
+def test_predictions_for_an_open_order_are_an_array_with_a_warning(name, model):
+    with pytest.warns(UserWarning, match="cannot be set beside it.*persist"):
+        guesses = model.predict(changed(name)[PAIR])
+    assert isinstance(guesses, np.ndarray)
+    np.testing.assert_array_equal(np.sort(guesses), np.sort(model.predict(rows_of(name)[PAIR])))
 
 
 def test_predictions_for_a_known_order_are_an_array_and_others_a_warning(model):
@@ -133,9 +132,23 @@ def test_predictions_for_a_known_order_are_an_array_and_others_a_warning(model):
 
 def test_standard_deviations_too():
     bayesian, frame = quick(de.BayesianFactorization).fit(TABLE[PAIR], TABLE["stars"]), changed("shuffled")
-    means, spreads = bayesian.predict(frame, return_std=True)
-    result = frame.assign(mean=means, spread=spreads).compute()
-    np.testing.assert_array_equal(result[["mean", "spread"]].T, bayesian.predict(result, return_std=True))
+    with pytest.warns(UserWarning, match="cannot be set beside"):
+        found = set(zip(*bayesian.predict(frame, return_std=True), strict=True))
+    assert found == set(zip(*bayesian.predict(TABLE, return_std=True), strict=True))
+
+
+@pytest.mark.parametrize("label", [lambda ids: ids, lambda ids: ids * 3 + 1, "u{}".format])
+def test_first_factors_go_by_an_index_of_ids(label):
+    table = TABLE[PAIR].map(label).assign(rating=TABLE["stars"])
+    ratings, rng = de.ingest(table), np.random.default_rng(0)
+    frames = [pd.DataFrame(rng.random((len(ids), 2)), ids) for ids in (ratings.user_ids, ratings.item_ids)]
+    expected = quick().fit(table, init=[each.to_numpy() for each in frames]).item_factors_
+    for change in (lambda x: x.sample(frac=1, random_state=0), lambda x: x.reset_index(drop=True)):
+        np.testing.assert_array_equal(
+            quick().fit(table, init=list(map(change, frames))).item_factors_, expected
+        )
+    with pytest.warns(UserWarning, match="does not hold each of user_ids once"):
+        quick().fit(table, init=(frames[0].iloc[[1, *range(1, 40)]], frames[1]))
 
 
 def test_a_pandas_index_in_another_order():

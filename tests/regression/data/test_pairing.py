@@ -180,6 +180,7 @@ def test_partitions_that_were_filtered_apart_are_refused():
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_predictions_can_be_set_beside_their_frame(change):
+    warnings.filterwarnings("ignore", "These predictions are for a sorted")
     frame = CHANGES[change](PLAIN)
     model = exact().fit(TABLE[COLUMNS], TABLE["y"], TABLE["weight"], offset=TABLE["shift"])
     classifier = MCPClassifier(escape=None).fit(TABLE[COLUMNS], TABLE["sick"])
@@ -203,7 +204,23 @@ def test_predictions_stay_arrays_where_the_order_is_known_and_warn_where_they_mu
         assert classifier.predict_proba(PLAIN.sort_values("day")).shape == (N, 2)
 
 
+def test_predictions_for_an_open_order_are_arrays_too():
+    frame, model = CHANGES["joined"](PLAIN), exact().fit(TABLE[COLUMNS], TABLE["exact"])
+    with pytest.warns(UserWarning, match="cannot be set beside it.*persist"):
+        fitted = model.predict(frame)
+    assert fitted.shape == (N,) and fitted[:10].compute().shape == (10,)
+    assert float(fitted.mean()) == pytest.approx(TABLE["exact"].mean())
+    np.testing.assert_allclose(np.sort(dask.compute((fitted, 1))[0][0]), np.sort(TABLE["exact"]), atol=1e-6)
+    assert TABLE.assign(fitted=fitted)["fitted"].sum() == pytest.approx(TABLE["exact"].sum())
+    with pytest.raises(InputError, match="for another Dask frame"):
+        PLAIN.assign(fitted=fitted)
+    frame["fitted"] = fitted
+    both = frame.compute()
+    np.testing.assert_allclose(both["fitted"], both["exact"], atol=1e-6)
+
+
 def test_predictions_beside_a_sorted_frame_on_a_cluster(from_parquet, cluster):
+    warnings.filterwarnings("ignore", "These predictions are for a sorted")
     frame = from_parquet.sort_values("day")
     both = frame.assign(fitted=exact().fit(TABLE[COLUMNS], TABLE["exact"]).predict(frame[COLUMNS])).compute()
     np.testing.assert_allclose(both["fitted"], both["exact"], atol=1e-6)
@@ -233,6 +250,33 @@ def test_an_index_that_was_reset_leaves_the_positions_in_force():
     with warnings.catch_warnings(action="error"):
         for X in (rows[COLUMNS][:100].reset_index(drop=True), pl.from_pandas(rows[COLUMNS])):
             np.testing.assert_allclose(exact().fit(X, rows["exact"][: len(X)]).coef_, SLOPES, atol=1e-6)
+
+
+def test_two_tables_that_were_put_in_one_order_go_by_position():
+    left, right = TABLE.sort_values("key"), RIGHT.compute().sort_values("key")
+    for X, y in [
+        (left, right),
+        (PLAIN.sort_values("key"), RIGHT.sort_values("key")),
+        (PLAIN.sort_values("key"), right),
+        (dd.from_pandas(left, 4, sort=False), left.reset_index(drop=True)),
+        (dd.from_pandas(left.reset_index(drop=True), 4), left),
+    ]:
+        with pytest.warns(UserWarning, match="by position"):
+            np.testing.assert_allclose(exact().fit(X[COLUMNS], y["exact"]).coef_, SLOPES, atol=1e-6)
+
+
+def test_rows_that_from_pandas_sorted_go_by_label():
+    rows = TABLE.sort_values("key")
+    with pytest.warns(UserWarning, match="matched to it by that index"):
+        model = exact().fit(dd.from_pandas(rows[COLUMNS], 4), rows["exact"])
+    np.testing.assert_allclose(model.coef_, SLOPES, atol=1e-6)
+
+
+def test_a_partition_that_was_numbered_anew_goes_by_position():
+    frame = dd.from_pandas(TABLE.sort_values("key"), 1, sort=False)
+    anew = frame.reset_index(drop=True)
+    for X, y in [(anew, frame), (frame, anew)]:
+        np.testing.assert_allclose(exact().fit(X[COLUMNS], y["exact"]).coef_, SLOPES, atol=1e-6)
 
 
 def test_lazy_frames_of_polars_are_collected_together():
