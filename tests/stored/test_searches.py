@@ -40,7 +40,7 @@ def keys_of(value, prefix=""):
 
 # What version 2 of each format has beyond version 1, as docs/formats.md lists it.
 ADDED = {
-    "factorization": "held_out|biases_only|item_counts|training/columns|validation_ndcg|nonnegative|solver",
+    "factorization": "held_out|biases_only|item_counts|training/(columns|reading)|validation_ndcg|nonnegative|solver",
     "checkpoint-factorization": "validation_ndcg",
     "ratings": "times",
     "checkpoint-mcp-column": "^$",
