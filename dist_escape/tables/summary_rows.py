@@ -21,6 +21,7 @@ from dist_escape.tables.table import shown
 _MOST_COLUMNS = 64  # the first ones are evidence enough
 _FEW_SUSPECTS, _MOST_SUSPECTS = 10, 10_000
 _LARGEST, _SAMPLED_ROWS = 1e100, 1000
+_NUMBERS_AT_ONCE = 2**18
 _ROUNDING = 2e-3  # as a share: a sum is often of more digits than its terms show
 _BEYOND_CHANCE, _BEYOND_CHANCE_AT_AN_END = 1e-3, 0.1
 _LEAST_TERMS = 4  # of a sum without a label
@@ -57,17 +58,23 @@ class Ledger:
     def of(frame: pd.DataFrame) -> "Ledger":
         if 0 in frame.shape:
             return Ledger()
-        labels, columns = dict[int, str](), []
+        labels, frame = dict[int, str](), frame.iloc[:, :_MOST_COLUMNS]
         for level in range(frame.index.nlevels):
             _note_labels(frame.index.get_level_values(level), labels)
-        for _, cells in frame.iloc[:, :_MOST_COLUMNS].items():
-            columns.append((cells, _note_labels(cells, labels)))
+        is_plain = holds_plain_numbers(frame)
+        others = {k: _note_labels(frame.iloc[:, k], labels) for k in np.flatnonzero(~is_plain).tolist()}
         positions = _thinned(np.array(sorted({0, *labels, len(frame) - 1})))
-        values, runs = zip(*(_at_and_between(_as_numbers(*each), positions) for each in columns), strict=True)
-        running = np.stack(runs, -1).cumsum(axis=0)
+        values, runs = np.empty((len(positions), len(is_plain))), np.empty((len(positions), 4, len(is_plain)))
+        plain, step = np.flatnonzero(is_plain), max(1, _NUMBERS_AT_ONCE // len(frame))
+        for some in (plain[first : first + step] for first in range(0, len(plain), step)):
+            values[:, some], runs[..., some] = _at_and_between(plain_numbers(frame, some), positions)
+        for k, is_label in others.items():
+            column = _as_numbers(frame.iloc[:, k], is_label)[:, None]
+            values[:, [k]], runs[..., [k]] = _at_and_between(column, positions)
+        running = runs.cumsum(axis=0)
         above = np.concatenate([np.zeros_like(running[:1]), running[:-1]])
         texts = np.array([labels.get(row, "") for row in positions.tolist()], object)
-        return Ledger(len(frame), running[-1], positions, texts, np.column_stack(values), above)
+        return Ledger(len(frame), running[-1], positions, texts, values, above)
 
     def __add__(self, other: "Ledger") -> "Ledger":
         if not (self.n_rows and other.n_rows):
@@ -210,8 +217,6 @@ def _note_labels(cells: pd.Series | pd.Index, labels: dict[int, str]) -> np.ndar
 
 def _as_numbers(cells: pd.Series, is_label: np.ndarray | None) -> np.ndarray:
     """NaN for all that is no number."""
-    if cells.dtype.kind in "biuf":
-        return np.ascontiguousarray(cells.to_numpy(np.float64, na_value=np.nan))
     values = np.full(len(cells), np.nan)
     if is_label is not None and any(Quantity.of(str(x)) for x in cells[~is_label].dropna().iloc[:5]):
         with suppress(InputError):  # The survey names the cell.
@@ -220,20 +225,20 @@ def _as_numbers(cells: pd.Series, is_label: np.ndarray | None) -> np.ndarray:
 
 
 def _at_and_between(values: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A column's values at the positions, and its tally from each to the next."""
+    """The rows at the positions, and the columns' tally from each to the next."""
     at = np.where(np.abs(values[positions]) < _LARGEST, values[positions], np.nan)
     if len(positions) <= _FEW_SUSPECTS:
-        # The quick way, for a column without gaps. BLAS would wake its threads for each.
+        # The quick way, for columns without gaps. BLAS would wake its threads for the squares.
         with np.errstate(all="ignore"):
             runs = np.array(
                 [
-                    (x.sum(), len(x), np.count_nonzero(x != 0), np.einsum("i,i", x, x))
-                    for x in np.split(values, positions[1:])
+                    (x.sum(0), np.full(x.shape[1], len(x)), (x != 0).sum(0), np.einsum("ij,ij->j", x, x))
+                    for x in np.split(np.asfortranarray(values), positions[1:])
                 ]
             )
-        if runs[:, 3].sum() < _LARGEST:
-            return at, runs
-    return at, np.add.reduceat(_tallies(values), positions, axis=-1).T
+            if runs[:, 3].sum() < _LARGEST:
+                return at, runs
+    return at, np.add.reduceat(_tallies(values), positions, axis=1).swapaxes(0, 1)
 
 
 def _tallies(values: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ class Predictors:
                 doubts.append(identifiers.doubt_about(each, numbering, each is found.columns[0], n_ids))
             elif code.kind == "category" and not is_kept and (unlike := _unlike_numbers(each)):
                 doubts.append(f"The column {shown(each.name)} is used as a category, since it has {unlike}.")
-            elif not is_kept and (alike := unmerged_codes(code.levels)):
+            elif code.levels and not is_kept and (alike := unmerged_codes(code.levels)):
                 doubts.append(
                     f"The column {shown(each.name)} has {listed(alike)}, which are kept apart as codes whose case "
                     "matters. If it does not, write them in one case."
