@@ -165,6 +165,11 @@ def _in_order_of(ids: IdTable, rows: ArrayLike, name: str) -> ArrayLike:
     except InputError:  # labels that can be no ids
         return rows
     if np.array_equal(np.sort(places), counted):
+        if rows.index.name is None and np.array_equal(rows.index, places):  # perhaps only former row numbers
+            warn(
+                f"The {name} factors are matched to {name}_ids by their index, which is in another order. "
+                "To go by position instead, pass their values."
+            )
         return rows.iloc[np.argsort(places)]
     if ((places >= 0) & (places != counted)).any():
         warn(

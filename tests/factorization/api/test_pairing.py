@@ -141,7 +141,10 @@ def test_standard_deviations_too():
 def test_first_factors_go_by_an_index_of_ids(label):
     table = TABLE[PAIR].map(label).assign(rating=TABLE["stars"])
     ratings, rng = de.ingest(table), np.random.default_rng(0)
-    frames = [pd.DataFrame(rng.random((len(ids), 2)), ids) for ids in (ratings.user_ids, ratings.item_ids)]
+    frames = [
+        pd.DataFrame(rng.random((len(ids), 2)), pd.Index(ids, name="id"))
+        for ids in (ratings.user_ids, ratings.item_ids)
+    ]
     expected = quick().fit(table, init=[each.to_numpy() for each in frames]).item_factors_
     for change in (lambda x: x.sample(frac=1, random_state=0), lambda x: x.reset_index(drop=True)):
         np.testing.assert_array_equal(
@@ -149,6 +152,13 @@ def test_first_factors_go_by_an_index_of_ids(label):
         )
     with pytest.warns(UserWarning, match="does not hold each of user_ids once"):
         quick().fit(table, init=(frames[0].iloc[[1, *range(1, 40)]], frames[1]))
+
+
+def test_first_factors_whose_ids_may_be_row_numbers_draw_a_warning():
+    with pytest.warns(UserWarning, match="matched to user_ids by their index"):
+        quick().fit(
+            TABLE[PAIR], TABLE["stars"], init=(pd.DataFrame(np.ones((40, 2)))[::-1], np.ones((30, 2)))
+        )
 
 
 def test_a_pandas_index_in_another_order():
