@@ -148,7 +148,7 @@ class FactorModel(Recommender):
 
         Ratings are clipped to the training range, and a pair with an unseen user or item gets the mean plus whichever
         bias is known. A model of events gives such a pair 0. For a Dask frame whose rows may come in another order
-        each time, the result is a Dask series.
+        each time, a warning says to persist it first.
 
         Parameters
         ----------

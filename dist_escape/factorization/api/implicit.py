@@ -1,26 +1,25 @@
 """The estimators of what users pick."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from dist_escape.checks import Seed, check_choice, check_number
 from dist_escape.core.protocols import Escape, Step
-from dist_escape.errors import InputError
+from dist_escape.errors import InputError, StoreError
 from dist_escape.factorization.api.base import FactorModel, checked_init
 from dist_escape.factorization.api.parameters import check_weight
 from dist_escape.factorization.api.recommender import loadable
 from dist_escape.factorization.api.selection import CrossValidated
 from dist_escape.factorization.api.stored import IMPLICIT
-from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.factorization.engine.settings import FitSettings
 from dist_escape.factorization.models.implicit import CONFIDENCES, PENALTIES, ImplicitModel
 from dist_escape.factorization.recipes.implicit import ImplicitRecipe
-from dist_escape.factorization.serving.arguments.filters import excluded_pairs
 from dist_escape.factorization.serving.ranking_metrics import ListValidation
+from dist_escape.factorization.serving.training_pairs import kept_pairs
 from dist_escape.ratings.ingest.sources import RatingsLike
+from dist_escape.ratings.shard import USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.storage.location import PathLike
 from dist_escape.warning import warn
@@ -69,34 +68,48 @@ class EventModel(FactorModel):
         Parameters
         ----------
         X, y : the held-out events, in any form that `fit` takes.
-        exclude : pairs that are left out of the lists. By default they are the training pairs, which a model
-            remembers until it is saved or pickled.
+        exclude : pairs that are left out of the lists. By default they are the training pairs, which only the model
+            that `fit` returned knows. Any other says so in a warning. An empty list leaves nothing out.
         """
-        test, exclude = self._reader().ratings(X, y), self._training_pairs if exclude is None else exclude
-        if exclude is None:
+        self._require_all_rows(X)
+        test, kept = self._reader().ratings(X, y), self._training_pairs
+        if exclude is not None:
+            return self._ndcg(test, exclude)
+        if kept is None:
             warn(
-                "A model that was loaded does not know its training pairs, so they fill its lists and lower the "
-                "score. Give them as exclude."
+                "This model does not know its training pairs: it was loaded, pickled, copied or folded in, or they "
+                "were too many to keep. So they fill its lists and lower the score. Give them as exclude."
             )
-        seen = excluded_pairs(self._arguments(), exclude)
-        if seen is self._training_pairs and seen and seen.fingerprint() == test.fingerprint():
-            seen = None  # the score on the training events themselves
-        return self.evaluate_ranking(test, _LIST_LENGTH, seen, baseline=False)["ndcg"]
+        if kept is None or kept.fingerprint() == test.fingerprint():
+            return self._ndcg(test, None)
+        try:
+            return self._ndcg(test, kept)
+        except StoreError as error:
+            if kept.archive is not None and kept.archive is not test.archive:
+                error.args = (
+                    f"{error} score reads the training pairs from their store, unless it is given exclude.",
+                )
+            raise
+
+    def _require_all_rows(self, X: Any) -> None:
+        """Scikit-learn's folds of a matrix number their rows anew. One without a shape lacks only its last few."""
+        ids = self._fitted.sides[USERS].ids
+        if hasattr(X, "tocoo") and not ids.is_text and X.shape[0] < 0.75 * ids.array[-1]:
+            raise InputError(
+                f"X is a matrix of {X.shape[0]:,} rows, but the model's users go up to {ids.array[-1]:,}. In some rows "
+                "of a matrix, users lose their ids. Cross-validate on a frame with a row for each event."
+            )
+
+    def _ndcg(self, test: ShardedRatings, exclude: "RatingsLike | None") -> float:
+        return self.evaluate_ranking(test, _LIST_LENGTH, exclude, baseline=False)["ndcg"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_training_pairs"}
 
     def _fit(self, settings: FitSettings, ratings: ShardedRatings, *more: Any) -> Self:  # type: ignore[override]
         super()._fit(settings, ratings, *more)
-        # Lists need only the shards by user.
-        users, items = ratings.sides
-        self._training_pairs = replace(ratings, sides=[users, replace(items, sources=[])])
+        self._training_pairs = kept_pairs(ratings)
         return self
-
-    def _extended(self, fitted: Fitted) -> Self:
-        extended = super()._extended(fitted)
-        extended._training_pairs = self._training_pairs
-        return extended
 
     def _recipe(self, given: dict[str, Any]) -> ImplicitRecipe:
         alpha = None if given["alpha"] is None else check_number("alpha", given["alpha"], above=0)

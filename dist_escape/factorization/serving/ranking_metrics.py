@@ -231,11 +231,12 @@ def _scored(lists: Lists, relevant: _Relevant, n: int) -> _UserScores:
     columns, counts = lists.columns[users], relevant.pairs.counts[users]
     hits = np.isin((users[:, None] << 32) + columns, _pair_keys(relevant.pairs)) & (columns >= 0)
     ranks, found = np.arange(1, columns.shape[1] + 1), hits.sum(axis=1)
-    discounts = 1 / np.log2(np.arange(max(len(ranks), min(n, counts.max(initial=0)))) + 2)
+    most_hits = min(n, int(counts.max(initial=0)))
+    discounts = 1 / np.log2(np.arange(max(len(ranks), most_hits)) + 2)
     scores = {
-        "precision": found / n,
+        "precision": found / float(n),
         "recall": found / counts,
-        "ndcg": hits @ discounts[: len(ranks)] / np.cumsum(discounts)[np.minimum(counts, n) - 1],
+        "ndcg": hits @ discounts[: len(ranks)] / np.cumsum(discounts)[np.minimum(counts, most_hits) - 1],
         "hit_rate": found > 0,
         "map": (hits * hits.cumsum(axis=1)) @ (1 / ranks) / counts,
         "mrr": (found > 0) / (hits.argmax(axis=1) + 1),

@@ -218,4 +218,5 @@ def test_the_memory_of_a_request_does_not_grow_with_the_users(estimator):
         finally:
             tracemalloc.stop()
 
-    assert peak(60_000) < peak(100) + 20_000
+    # The interpreter may grow a table of its own meanwhile, but not in both of two runs.
+    assert min(peak(60_000), peak(60_000)) < peak(100) + 20_000

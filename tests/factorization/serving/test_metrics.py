@@ -1,15 +1,19 @@
+import gc
 import pickle
+import shutil
+import weakref
 
 import numpy as np
 import pandas as pd
 import pytest
 import pytrec_eval
-from scipy import stats
-from sklearn.model_selection import GridSearchCV, KFold
+from scipy import sparse, stats
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 import dist_escape as de
 from dist_escape.core.progress import logger
-from dist_escape.factorization.serving import list_tasks
+from dist_escape.factorization.serving import list_tasks, training_pairs
+from dist_escape.ratings.ingest.sources import stored_ratings
 from tests.factorization.serving.recommenders import RECOMMENDERS, TEST, TRAIN, fitted, lists
 from tests.reference import clicks
 
@@ -103,11 +107,54 @@ def test_score_leaves_out_the_training_pairs_while_it_knows_them():
     model = fitted("implicit")
     expected = model.evaluate(TEST, TRAIN)["ndcg"]
     assert model.score(TEST) == model.score(TEST[["user", "item"]], TEST["rating"]) == expected
-    assert model.fold_in(TRAIN[:1].assign(user=1)).score(TEST) == expected
+    with pytest.warns(UserWarning, match="folded in"):  # whose new pairs would fill its lists
+        model.fold_in(TRAIN[:1].assign(user=1)).score(TEST)
     assert model.score(TRAIN) == model.evaluate(TRAIN)["ndcg"]
     assert (twin := pickle.loads(pickle.dumps(model))).score(TEST, exclude=TRAIN) == expected
     with pytest.warns(UserWarning, match="does not know its training pairs"):
         assert twin.score(TEST) < expected
+
+
+def test_a_model_lets_go_of_the_ratings_that_it_was_fitted_to(monkeypatch):
+    def fitted_and_released():
+        ratings = de.ingest(TRAIN, shards=2)
+        shards = [shard for side in stored_ratings(ratings, None).sides for shard in side.sources]
+        arrays = [
+            weakref.ref(array) for shard in shards for array in (shard.columns, shard.values, shard.times)
+        ]
+        train, test = ratings.split(test_fraction=0.2)
+        model = de.ImplicitFactorization(3, max_sweeps=2).fit(train)
+        return model, test.to_frame(), model.evaluate(test, train)["ndcg"], arrays
+
+    model, test, expected, arrays = fitted_and_released()
+    gc.collect()
+    assert all(array() is None for array in arrays)
+    assert model.score(test) == pytest.approx(expected)
+    monkeypatch.setattr(training_pairs, "local_memory", lambda: 1000)
+    with pytest.warns(UserWarning, match="too many to keep"):
+        model.fit(TRAIN).score(TEST)
+
+
+def test_score_says_why_it_needs_the_training_store(tmp_path):
+    model = de.ImplicitFactorization(3, max_sweeps=2).fit(de.ingest(TRAIN, tmp_path / "store"))
+    expected = model.score(TEST)
+    shutil.rmtree(tmp_path / "store")
+    with pytest.raises(de.InputError, match="unless it is given exclude"):
+        model.score(TEST)
+    assert model.score(TEST, exclude=TRAIN) == expected
+
+
+def test_folds_of_a_matrix_are_refused():
+    log = clicks(60, 30)
+    matrix = sparse.csr_array((log["rating"], (log["user"], log["item"])))
+    model = de.ImplicitFactorization(3, max_sweeps=2)
+    with pytest.raises(de.InputError, match="users lose their ids"):
+        cross_val_score(model, matrix, cv=3, error_score="raise")
+    assert model.fit(matrix).score(matrix) == model.evaluate(log)["ndcg"]
+
+
+def test_lists_of_any_length_are_scored():
+    assert fitted("implicit").evaluate(TEST, TRAIN, n=10**30)["recall"] == 1
 
 
 def test_a_grid_search_finds_the_planted_rank():
