@@ -1,6 +1,7 @@
 """Commands that use a saved recommender: `recommend`, `explain`, `similar`, `fold-in` and `export`."""
 
 import csv
+import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ _history_options = stacked(
     click.option(
         "--history",
         metavar="ITEM,ITEM",
+        multiple=True,
         help='For a basket or a visit, oldest first. Put an id that has a comma in "quotes".',
     ),
     click.option("--histories", metavar="RATINGS", help="For the events or ratings in this file or store."),
@@ -63,7 +65,7 @@ def recommend(
     users: tuple[str, ...],
     users_file: str | None,
     everyone: bool,
-    history: str | None,
+    history: tuple[str, ...],
     histories: str | None,
     repeats: bool,
     fold_in: str | None,
@@ -77,8 +79,8 @@ def recommend(
     reading: dict[str, Any],
 ) -> None:
     """List the best items for some users, for all, or for histories."""
-    has_history = history is not None or bool(histories)
-    if sum(map(bool, (users, users_file, everyone, history is not None, histories, fold_in))) != 1:
+    has_history = bool(history or histories)
+    if sum(map(bool, (users, users_file, everyone, history, histories, fold_in))) != 1:
         raise InputError(
             "Say for whom: give user ids, or --users FILE, or --all, or --history ITEM,ITEM, or --histories RATINGS, "
             "or --fold-in RATINGS."
@@ -120,7 +122,7 @@ def recommend(
 def explain(
     model: str,
     explained: str,
-    history: str | None,
+    history: tuple[str, ...],
     histories: str | None,
     n: int,
     labels: str | None,
@@ -129,7 +131,7 @@ def explain(
     reading: dict[str, Any],
 ) -> None:
     """Divide an item's score among the items of one history."""
-    if (history is None) == (histories is None):
+    if bool(history) == bool(histories):
         raise InputError("Give the history, with either --history ITEM,ITEM or --histories RATINGS.")
     loaded = load_factorization(model)
     shares = loaded.explain(_history(history, histories, reading, loaded), [explained], n)
@@ -216,25 +218,31 @@ def _fallback(model: Any) -> str:
     return "most popular" if model._IS_OF_EVENTS else "best-rated"
 
 
-def _history(listed: str | None, path: str | None, reading: dict[str, Any], model: Any) -> Any:
+def _history(listed: tuple[str, ...], path: str | None, reading: dict[str, Any], model: Any) -> Any:
     from dist_escape.factorization.serving.arguments.baskets import lacks_ratings
 
-    if listed is None:
+    if not listed:
         is_bare = lacks_ratings(model._arguments(reader_for(reading, model).given), path)
         return _files(path)[0] if is_bare else read_ratings(str(path), reading, model)
     finder = model._embedding.item_finder
-    if finder.rows([listed])[0] >= 0:
-        return [listed]
-    cells = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
-    items = [cell if finder.rows([cell])[0] >= 0 else cell.strip() for cell in cells if cell.strip()]
+    items = [item for text in listed for item in _items_in(text, finder)]
     if unknown := [item for item, row in zip(items, finder.rows(items), strict=True) if row < 0]:
         instead = (
             f"The list is of the {_fallback(model)} items." if unknown == items else "They are passed over."
         )
+        if unknown == items and all(map(os.path.isfile, items)):
+            raise InputError(f"--history takes item ids, and {items[0]} is a file. Give that as --histories.")
         logger.warning(
             "The model does not know %d of these items, such as %r. %s", len(unknown), unknown[0], instead
         )
     return items
+
+
+def _items_in(text: str, finder: Any) -> list[str]:
+    if finder.rows([text])[0] >= 0:
+        return [text]
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [cell if finder.rows([cell])[0] >= 0 else cell.strip() for cell in cells if cell.strip()]
 
 
 def _write(

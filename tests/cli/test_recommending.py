@@ -36,7 +36,11 @@ def test_lists_for_histories(model):
     assert_same_lists(table("recommend", "model", "--history", ""), model.recommend_for([]))
     found = table("recommend", "model", "--histories", "train.csv", "--repeats", "-n", 2)
     assert_same_lists(found, model.recommend_for(TRAIN, 2, repeats=True))
+    assert_same_lists(
+        table("recommend", "model", "--history", 4, "--history", 7), model.recommend_for([4, 7])
+    )
     for wrong in (
+        ["--history", "train.csv"],
         ["103", "--history", "4"],
         ["103", "--repeats"],
         ["--history", "4", "--exclude", "train.csv"],

@@ -364,8 +364,13 @@ class Recommender(RedactingEstimator):
     ) -> Iterator[pd.DataFrame]:
         arguments, n = self._arguments(given), check_integer("n", n, 1)
         baskets = read_history(arguments, history)
+        if not baskets.ids.size:
+            warn(
+                "history is a table of users without any rows, so nobody gets a list. "
+                "For one visitor's rows, which may be none, leave the user column out or give {user: rows}."
+            )
         seen = None if check_flag("repeats", repeats) else baskets.seen(arguments)
-        filters = filters_for(arguments, baskets.ids, None, items, exclude_items, seen)
+        filters = filters_for(arguments, baskets.ids, None, items, exclude_items, seen, baskets.is_anonymous)
         return recommendations(arguments.embedding, baskets.audience(arguments), n, filters)
 
     def _similar_items(

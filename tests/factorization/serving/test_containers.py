@@ -1,6 +1,7 @@
 """Every container, in every argument that takes ids, is honoured or refused by name."""
 
 from collections import Counter, deque
+from decimal import Decimal
 from functools import cache
 from types import MappingProxyType
 
@@ -14,6 +15,7 @@ from scipy import sparse
 
 import dist_escape as de
 from dist_escape.factorization.serving.arguments import pairs as pairs_module
+from dist_escape.ratings.ingest.arguments import ArgumentReader
 from tests.factorization.serving.recommenders import TEST, TRAIN, assert_same_lists, lists
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -146,6 +148,8 @@ PER_USER = {
     "series by user": lambda own, _: pairs_of(own).set_index("user")["item"],
     "series of lists": lambda own, _: pd.Series(own),
     "grouped": lambda own, _: pairs_of(own).groupby("user")["item"].agg(list),
+    "grouped as tuples": lambda own, _: pairs_of(own).groupby("user")["item"].agg(tuple),
+    "dict of frames": lambda own, _: {user: rows[["item"]] for user, rows in pairs_of(own).groupby("user")},
     "index": lambda own, _: pd.MultiIndex.from_frame(pairs_of(own)),
     "polars": lambda own, _: pl.from_pandas(pairs_of(own)),
     "dask": lambda own, _: dd.from_pandas(pairs_of(own), 2),
@@ -208,6 +212,66 @@ def test_ratings_of_a_history_in_any_container():
         assert_same_lists(model.recommend_for(form), model.recommend_for(rated))
     with_gap = sparse.csr_array((frame["rating"], ([1] * 3, frame["item"])), shape=(2, 150))
     assert_same_lists(model.recommend_for(with_gap), model.recommend_for({0: [], 1: rated}))
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_the_lines_of_an_order(kind):
+    model, lines = model_of(kind), dict(zip(named(kind, "i", [4, 7]), [2, 3], strict=True))
+    frame, expected = pd.DataFrame({"item": list(lines), "rating": [2, 3]}), model.recommend_for(lines)
+    counted = pd.Series(list(Counter(lines).elements())).value_counts()
+    for form in (pd.Series(lines), counted, {item: Decimal(number) for item, number in lines.items()}):
+        assert_same_lists(model.recommend_for(form), expected)
+    for form in (counted, frame, frame.assign(timestamp=1)):
+        found = model.recommend_for({0: form, 1: None, 2: frame[:0]})
+        assert_same_lists(found, model.recommend_for({0: lines, 1: [], 2: []}))
+    with pytest.raises(de.InputError, match="history has pairs"):
+        model.recommend_for(list(lines.items()))
+    with pytest.raises(de.InputError, match="frame of several columns"):
+        model.recommend(103, exclude={103: frame})
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_equally_long_baskets_are_not_taken_for_rows(size):
+    model, baskets = model_of(int), {103: [999, 7, 10][:size], 140: [13, 16, 19][:size]}
+    with pytest.raises(de.InputError, match="could be baskets"):
+        model.recommend_for(list(baskets.values()))
+    grouped = pairs_of(baskets).groupby("user")["item"].agg(tuple)
+    assert_same_lists(model.recommend_for(grouped), model.recommend_for(baskets))
+
+
+def test_bans_for_each_user_need_a_history_with_a_user(tmp_path):
+    model, best = model_of(int), model_of(int).recommend_for([4], 1)["item"].tolist()
+    for history in ([4], pd.DataFrame({"item": [4], "rating": 1})):
+        for bans in ({103: best}, {0: [7], 103: best}, written(tmp_path, pairs_of({103: best}))):
+            with pytest.raises(de.InputError, match="exclude_items has items for each user"):
+                model.recommend_for(history, exclude_items=bans)
+    assert model.recommend_for({103: [4]}, 1, exclude_items={103: best})["item"].tolist() != best
+    assert model.recommend_for([4], items=(first := model.recommend_for([4], 3))).equals(first)
+
+
+def test_what_may_not_be_meant_draws_a_warning():
+    model, newcomer = model_of(int), TRAIN[TRAIN["user"] == 1]
+    with pytest.warns(UserWarning, match="nobody gets a list"):
+        assert model.recommend_for(newcomer).empty
+    assert model.recommend_for({0: newcomer}).equals(model.recommend_for([]))
+    assert model.explain(newcomer, 4).equals(model.explain([], 4))
+    with pytest.warns(UserWarning, match="maps to False"):
+        model.recommend(103, items={4: True, 7: False})
+
+
+@pytest.mark.parametrize(
+    "names", [["user", "item", "rating", "timestamp"], ["customer", "sku", "qty", "day"]]
+)
+@pytest.mark.parametrize("estimator", [de.ImplicitFactorization, de.MatrixFactorization])
+def test_a_few_rows_of_the_log_need_no_ingest(estimator, names, monkeypatch):
+    roles = ["user", "item", "rating", "timestamp"]
+    log = TRAIN[roles].set_axis(names, axis=1)
+    model = estimator(4, max_sweeps=2).fit(de.ingest(log, **dict(zip(roles, names, strict=True))))
+    rows = log[log[names[0]].isin([103, 140])]
+    expected, unseen = model.recommend_for(dd.from_pandas(rows, 1)), model.recommend(103, exclude=log)
+    monkeypatch.setattr(ArgumentReader, "_open", None)
+    assert_same_lists(model.recommend_for(rows), expected)
+    assert model.recommend(103, exclude=rows).equals(unseen)
 
 
 def test_a_history_counts_as_the_training_rows_did():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from decimal import Decimal
 from itertools import repeat
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,16 +12,27 @@ import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.serving.arguments.containers import Arguments, NamedFile, as_list, is_single
+from dist_escape.factorization.serving.arguments.containers import (
+    Arguments,
+    NamedFile,
+    as_list,
+    column_of,
+    is_single,
+)
 from dist_escape.factorization.serving.arguments.pairs import FEW_PAIRS, small_mapping
 from dist_escape.factorization.serving.embedding import OldestFirst
-from dist_escape.factorization.serving.histories import Histories, ListedHistories, ShardedHistories
+from dist_escape.factorization.serving.histories import (
+    Histories,
+    ListedHistories,
+    ShardedHistories,
+    no_history,
+)
 from dist_escape.factorization.serving.id_lists import AskedIds, plain_kind
 from dist_escape.factorization.serving.ranking import Audience
 from dist_escape.ratings.ingest.arguments import is_few_rows
 from dist_escape.ratings.ingest.batches import NotRated
 from dist_escape.ratings.reading import Reading
-from dist_escape.ratings.shard import ITEMS, USERS, Shard
+from dist_escape.ratings.shard import ITEMS, USERS, Shard, concatenate
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.tables.files.names import has_table_suffix
@@ -35,6 +47,7 @@ class Baskets(NamedTuple):
 
     ids: AskedIds
     events: Shard | ShardedRatings
+    is_anonymous: bool = False
 
     def audience(self, arguments: Arguments) -> Audience:
         if isinstance(self.events, Shard):
@@ -48,10 +61,10 @@ class Baskets(NamedTuple):
         return ShardedHistories(self.events, self.ids.table, columns)
 
     def only_one(self, arguments: Arguments) -> Shard:
-        if self.ids.size != 1:
+        if self.ids.size > 1:
             raise InputError(f"history has {self.ids.size:,} users here. Give the items of one.")
         if isinstance(self.events, Shard):
-            return self.events
+            return self.events if self.ids.size else no_history(1)
         shard = OldestFirst(self.events.sides[USERS].sources[0]).load()
         columns = arguments.embedding.items.ids.locate(self.events.ids[ITEMS])[shard.columns]
         return Shard(0, shard.indptr, columns.astype(np.uint32), shard.values).where(columns >= 0)
@@ -90,16 +103,26 @@ def read_history(arguments: Arguments, given: Any) -> Baskets:
         return _single(arguments, list(listed))
     if is_columns or not all(isinstance(row, list | tuple | set | np.ndarray) for row in listed):
         return _ingested(arguments, given)
-    if (sizes := set(map(len, listed))) == {1}:
+    return _from_rows(arguments, listed)
+
+
+def _from_rows(arguments: Arguments, listed: Any) -> Baskets:
+    sizes = set(map(len, listed))
+    if sizes == {2} and type(listed[0]) is not set and _are_rated_items(arguments, listed):
+        raise InputError(
+            "history has pairs, which are of user and item. For ratings, give a dict from the items to them."
+        )
+    if sizes in ({1}, {2}, {3}) and _may_be_baskets(arguments, listed):
+        raise InputError(
+            "history is a list of lists that could be baskets, or the rows of a table. "
+            "Give baskets as a dict, such as dict(enumerate(baskets)), and rows as tuples or a frame."
+        )
+    if sizes == {1}:
         return _single(arguments, [next(iter(row)) for row in listed])
     if sizes not in ({2}, {3}) or isinstance(listed[0], set):
         raise InputError(
             "history is a list of lists that are not rows of user, item and perhaps rating. "
             "For many histories, give a dict, such as dict(enumerate(baskets))."
-        )
-    if sizes == {2} and type(listed[0][1]) is float and type(listed[0][0]) is not float:
-        raise InputError(
-            "history has pairs, which are of user and item. For ratings, give a dict from the items to them."
         )
     columns = ["user", "item", "rating"][: sizes.pop()]
     return _from_frame(
@@ -107,8 +130,26 @@ def read_history(arguments: Arguments, given: Any) -> Baskets:
     )
 
 
+def _are_rated_items(arguments: Arguments, pairs: Any) -> bool:
+    """Whether the pairs are of an item and a number, as the lines of an order are."""
+    if type(pairs[0][1]) is float and type(pairs[0][0]) is not float:
+        return True
+    firsts, seconds = map(list, zip(*pairs[:FEW_PAIRS], strict=True))
+    items, users = arguments.embedding.item_finder, arguments.embedding.user_finder
+    if plain_kind(seconds) is not int or items.rows(seconds).max() >= 0 or items.rows(firsts).max() < 0:
+        return False
+    return users is None or bool(users.rows(firsts).max() < 0)
+
+
+def _may_be_baskets(arguments: Arguments, rows: Any) -> bool:
+    """Baskets that happen to be equally long look like rows. Tuples and a 2-d array are always rows."""
+    if not isinstance(rows, list) or isinstance(rows[0], tuple) or len(rows) == len(rows[0]) == 1:
+        return False
+    return bool(arguments.embedding.item_finder.rows([next(iter(row)) for row in rows]).max() >= 0)
+
+
 def _single(arguments: Arguments, items: list[Any] | Mapping[Any, Any]) -> Baskets:
-    baskets = _listed(arguments, [_ANONYMOUS], [items])
+    baskets = Baskets(*_listed(arguments, [_ANONYMOUS], [items])[:2], is_anonymous=True)
     is_lost = isinstance(baskets.events, Shard) and not len(baskets.events.columns)
     if is_lost and items and all(isinstance(each, str) and has_table_suffix(each) for each in items):
         warn("A list of texts in history is one of item ids. To read files, give them as pathlib.Path.")
@@ -116,6 +157,9 @@ def _single(arguments: Arguments, items: list[Any] | Mapping[Any, Any]) -> Baske
 
 
 def _many(arguments: Arguments, mapping: Mapping[Any, Any]) -> Baskets:
+    if any(isinstance(own, pd.DataFrame | pd.Series) for own in mapping.values()):
+        each = (read_history(arguments, [] if own is None else own) for own in mapping.values())
+        return Baskets(AskedIds.of(list(mapping)), concatenate(0, [own.only_one(arguments) for own in each]))
     histories = [own if isinstance(own, Mapping) else as_list(own) for own in mapping.values()]
     return _listed(arguments, list(mapping), histories)
 
@@ -124,20 +168,38 @@ def _from_series(arguments: Arguments, series: pd.Series) -> Any:
     if series.index.nlevels > 1:
         return series.rename_axis(["user", "item"]).reset_index(name="rating")
     if len(series) and not is_single(series.iloc[0]):
-        return series.tolist() if isinstance(series.iloc[0], tuple) else series.to_dict()
+        is_rows = isinstance(series.iloc[0], tuple) and series.index.name is None
+        return series.tolist() if is_rows else series.to_dict()
     if arguments.names_side(series.index.name, USERS):
         return pd.DataFrame({"user": series.index, "item": series.array})
     has_fractions = series.dtype.kind == "f" and (series % 1 > 0).any()
     is_ratings = has_fractions or series.name in ("rating", arguments.reading.columns.get("rating", "rating"))
-    if is_ratings or (
-        arguments.names_side(series.index.name, ITEMS) and not arguments.names_side(series.name, ITEMS)
+    if (
+        is_ratings
+        or _is_by_item(arguments, series)
+        or (arguments.names_side(series.index.name, ITEMS) and not arguments.names_side(series.name, ITEMS))
     ):
         return pd.DataFrame({"item": series.index, "rating": series.array})
     return as_list(series)
 
 
+def _is_by_item(arguments: Arguments, series: pd.Series) -> bool:
+    """Whether it holds numbers by item without naming either, as `value_counts` and `Series(dict)` do."""
+    if series.dtype.kind not in "iuf" or series.empty or arguments.names_side(series.name, ITEMS):
+        return False
+    if series.name == "count":
+        return True
+    if series.name is not None and series.index.dtype.kind in "iu":
+        return False  # a column of some rows of a log
+    finder, is_numbered = arguments.embedding.item_finder, series.index.equals(pd.RangeIndex(len(series)))
+    return (
+        not is_numbered and finder.rows(series.index.tolist()).max() >= 0 > finder.rows(series.tolist()).max()
+    )
+
+
 def _from_frame(arguments: Arguments, frame: pd.DataFrame) -> Baskets:
-    names = [*frame.columns, *frame.index.names]
+    columns = frame.columns.tolist()
+    names = [*columns, *frame.index.names]
     if not any(arguments.names_side(name, USERS) for name in names):
         if frame.shape[1] == 1 or not len(frame):
             return _single(arguments, as_list(frame.iloc[:, 0]) if frame.size else [])
@@ -145,12 +207,16 @@ def _from_frame(arguments: Arguments, frame: pd.DataFrame) -> Baskets:
             if _has_only_returns(arguments, frame):
                 return _single(arguments, [])
             user = "user" if "item" in names else arguments.reading.columns.get("user", "user")
-            frame = frame.assign(**{user: _ANONYMOUS})
+            return _from_frame(arguments, frame.assign(**{user: _ANONYMOUS}))._replace(is_anonymous=True)
     if not len(frame):
         return _listed(arguments, [], [])
-    if (rated := _small_ratings(arguments, frame)) is not None:
+    # The times matter only to a model that reads events in order.
+    if not arguments.embedding.encoder.is_ordered:
+        times = arguments.reading.columns.get("timestamp", "timestamp")
+        columns = [name for name in columns if name != times]
+    if (rated := _small_ratings(arguments, frame, columns)) is not None:
         return _many(arguments, rated)
-    if frame.shape[1] == 2 and (mapping := small_mapping(arguments, frame)) is not None:
+    if len(columns) == 2 and (mapping := small_mapping(arguments, frame)) is not None:
         return _many(arguments, dict(sorted(mapping.items())))
     return _ingested(arguments, frame)
 
@@ -163,11 +229,13 @@ def _has_only_returns(arguments: Arguments, frame: pd.DataFrame) -> bool:
     return is_numbers and arguments.reader().implicit and not (strengths > 0).any()
 
 
-def _small_ratings(arguments: Arguments, frame: pd.DataFrame) -> dict[Any, dict[Any, Any]] | None:
-    """Each user's ratings by item, if the frame has just those columns, and no rule of reading bears on it."""
-    if frame.shape[1] != 3 or len(frame) > FEW_PAIRS or frame.index.names != [None]:
+def _small_ratings(
+    arguments: Arguments, frame: pd.DataFrame, columns: list[Any]
+) -> dict[Any, dict[Any, Any]] | None:
+    """Each user's ratings by item, if `columns` are just those, and no rule of reading bears on the frame."""
+    if len(columns) != 3 or len(frame) > FEW_PAIRS or frame.index.names != [None]:
         return None
-    reading, roles, names = arguments.reading, ["user", "item", "rating"], set(frame.columns.tolist())
+    reading, roles, names = arguments.reading, ["user", "item", "rating"], set(columns)
     wanted = roles if names == set(roles) else [reading.columns.get(role) for role in roles]
     if (
         names != set(wanted)
@@ -176,7 +244,7 @@ def _small_ratings(arguments: Arguments, frame: pd.DataFrame) -> dict[Any, dict[
         or reading.counts_once
     ):
         return None
-    users, items, values = (frame[name].tolist() for name in wanted)
+    users, items, values = (column_of(frame, name).tolist() for name in wanted)
     if not (plain_kind(users) and plain_kind(items) and set(map(type, values)) <= {int, float}):
         return None
     rated: dict[Any, dict[Any, Any]] = {user: {} for user in sorted(set(users))}
@@ -261,7 +329,9 @@ def _values(by_item: Mapping[Any, Any], reading: Reading, are_events: bool) -> l
         is_missing = is_single(value) and (
             pd.isna(value) or value in missing.numbers or value in missing.words
         )
-        if not is_missing and not (isinstance(value, Real | np.bool_) and abs(float(value)) < _LARGEST):
+        if not is_missing and not (
+            isinstance(value, Real | Decimal | np.bool_) and abs(float(value)) < _LARGEST
+        ):
             raise InputError(
                 f"history maps {item!r} to {value!r}, which is no rating or strength. "
                 "Map each item to a number, or each user to a list of items."

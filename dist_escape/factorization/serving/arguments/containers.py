@@ -52,8 +52,20 @@ def as_list(ids: Any) -> list[Any]:
         return ids
     if is_single(ids):
         return [] if ids is None else [ids]
+    if isinstance(ids, pd.DataFrame):  # iterating gives the names of its columns
+        if ids.shape[1] > 1:
+            raise InputError(
+                "A user's entry in a dict is a frame of several columns. Give its column of items."
+            )
+        return as_list(ids.iloc[:, 0]) if ids.size else []
     # Iterating keeps NumPy's dates, which `tolist` would turn into integers.
     return ids.tolist() if getattr(getattr(ids, "dtype", None), "kind", "") in ("i", "u", "U") else list(ids)
+
+
+def column_of(frame: pd.DataFrame, name: Any) -> Any:
+    """Its array. The series of `frame[name]` takes a quarter of a request's time to make. Names must be distinct."""
+    array_at = getattr(frame, "_get_column_array", None)
+    return frame[name].array if array_at is None else array_at(frame.columns.get_loc(name))
 
 
 @dataclass(slots=True)

@@ -34,13 +34,16 @@ def filters_for(
     items: Any,
     exclude_items: Any,
     seen: Histories | None = None,
+    is_anonymous: bool = False,
 ) -> Filters:
-    """`seen` is left out too."""
+    """`seen` is left out too. `is_anonymous` says that the one who is `asked` for was given no name."""
     candidates = allowed = None
     for name, given in (("items", items), ("exclude_items", exclude_items), ("exclude", exclude)):
         if given is None:
             continue
         is_per_user, given = (_as_excluded if name == "exclude" else _as_items)(arguments, given, name, asked)
+        if is_per_user and is_anonymous:
+            _require_no_users(given, name, asked)
         if not is_per_user:
             allowed = _narrowed(arguments, allowed, given, name, keeps=name == "items")
         elif name == "items":
@@ -79,6 +82,21 @@ def excluded_pairs(arguments: Arguments, exclude: Any) -> ShardedRatings | None:
     return ingested_pairs(arguments, pairs, "exclude", None)
 
 
+def _require_no_users(given: Any, name: str, asked: AskedIds) -> None:
+    """Otherwise the history would get no bans at all, or those of a user who happens to have its number."""
+    if isinstance(given, Mapping):
+        is_own = set(given) <= set(asked.listed())
+    elif isinstance(given, pd.DataFrame):
+        is_own = given.empty or ("user" in given and set(given["user"]) <= set(asked.listed()))
+    else:
+        is_own = hasattr(given, "tocoo") and (1, *given.shape)[-2] == 1
+    if not is_own:
+        raise InputError(
+            f"{name} has items for each user, but the history names no user. Give a plain list of items, "
+            "or say whose history it is, as in {user: history} (--histories)."
+        )
+
+
 def _narrowed(
     arguments: Arguments, allowed: np.ndarray | None, given: Any, name: str, keeps: bool
 ) -> np.ndarray:
@@ -86,6 +104,8 @@ def _narrowed(
     finder, ids = arguments.embedding.item_finder, arguments.ids(given, ITEMS, name)
     rows, is_left = ids.rows_in(finder), np.full(len(finder.ids), not keeps)
     is_left[known := rows[rows >= 0]] = keeps
+    if isinstance(given, Mapping) and any(each is False or each is np.False_ for each in given.values()):
+        warn(f"{name} takes all keys of a dict, also those that it maps to False. Select the keys first.")
     if ids.size and not len(known):
         warn(f"None of the {WORDS_FOR.get(name, WORDS_FOR['items'])} is in the model. Check their ids.")
     return is_left if allowed is None else allowed & is_left
@@ -93,7 +113,7 @@ def _narrowed(
 
 def _as_excluded(arguments: Arguments, given: Any, name: str, asked: AskedIds | None) -> tuple[bool, Any]:
     """Whether it names users, as it does unless it is plainly some items; and its content."""
-    if type(given) is pd.DataFrame and len(given.columns) > 1:
+    if type(given) is pd.DataFrame and given.shape[1] > 1:
         return True, given
     if isinstance(given, Mapping) and not arguments.is_of_columns(given, name):
         return not _has_single_values(given) or _maps_users(arguments, given, name, asked), given
@@ -175,7 +195,8 @@ def _as_items(arguments: Arguments, given: Any, name: str, asked: AskedIds) -> t
         if given.index.nlevels == 2 and arguments.names_side(given.index.names[0], USERS):
             is_in_index = arguments.names_side(given.index.names[1], ITEMS)
             return True, given.index.to_frame(index=False) if is_in_index else _pairs_of(given.droplevel(1))
-        if isinstance(given.iloc[0], list | set | np.ndarray):
+        first = given.iloc[0]
+        if isinstance(first, list | set | np.ndarray) or (isinstance(first, tuple) and given.index.name):
             return _as_series(arguments, given, is_pairs=True)
         return (True, _pairs_of(given)) if arguments.names_side(given.index.name, USERS) else (False, given)
     if hasattr(given, "tocoo"):

@@ -4,10 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError
-from dist_escape.factorization.serving.arguments.containers import Arguments, as_list
+from dist_escape.factorization.serving.arguments.containers import Arguments, as_list, column_of
 from dist_escape.factorization.serving.histories import (
     Histories,
     ListedHistories,
@@ -15,6 +16,7 @@ from dist_escape.factorization.serving.histories import (
     listed_shard,
 )
 from dist_escape.factorization.serving.id_lists import AskedIds, has_other_spellings, plain_kind
+from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
 from dist_escape.warning import warn
@@ -121,21 +123,22 @@ def small_mapping(arguments: Arguments, pairs: Any) -> Mapping[Any, Any] | None:
 
 def _id_columns(arguments: Arguments, frame: pd.DataFrame) -> list[Any] | None:
     """The users and the items, if the reader would take the same columns, and all rows."""
-    names = frame.columns.tolist()
-    if names == ["user", "item"] and (cells := frame.to_numpy()).dtype.kind in "iO":
-        return cells.T.tolist()
-    reading = arguments.reading
-    wanted = [reading.columns.get(role, role) for role in ("user", "item")]
-    wanted = wanted if set(wanted) <= set(names) else ["user", "item"]
-    if not set(wanted) <= set(names) or len(set(names)) < len(names) or reading.options.get("missing"):
+    names, wanted = frame.columns, ("user", "item")
+    if not names.is_unique or names.nlevels > 1:
         return None
-    for column in (
-        {reading.columns.get("rating"), "rating"} & set(names) if arguments.reader().implicit else ()
-    ):
-        strengths = frame[column].to_numpy()
-        if strengths.dtype.kind not in "iuf" or not (strengths > 0).all():
+    if not (len(names) == 2 and "user" in names and "item" in names):
+        reader = arguments.reader()
+        reading = reader.earlier or Reading()
+        fitted = reading.columns.get("user", "user"), reading.columns.get("item", "item")
+        wanted = fitted if fitted[0] in names and fitted[1] in names else wanted
+        if not (wanted[0] in names and wanted[1] in names) or reading.options.get("missing"):
             return None
-    return [frame[name].tolist() for name in wanted]
+        for name in {reading.columns.get("rating", "rating"), "rating"} if reader.implicit else ():
+            if name in names:
+                strengths = np.asarray(column_of(frame, name))
+                if strengths.dtype.kind not in "iuf" or not (strengths > 0).all():
+                    return None
+    return [column_of(frame, name).tolist() for name in wanted]
 
 
 def _entries(mapping: Mapping[Any, Any], asked: AskedIds) -> list[list[Any] | None] | None:
