@@ -4,7 +4,8 @@ python -m benchmarks.serving [ITEMS ...]
 
 Both libraries hold the same factors, of rank 64, and list 10 items for a history of 20. All items are about equally
 popular, which is our worst case: the short vectors of a long tail are never read. implicit takes a history only as a
-sparse row of column numbers, so it is timed twice: making that row from the request, and given it ready-made.
+sparse row of column numbers, so it is timed twice: making that row from the request, and given it ready-made. It has no
+ids either. With ids that are text, the first timing includes looking them up in dicts, and naming the listed items.
 """
 
 import multiprocessing
@@ -29,15 +30,22 @@ from benchmarks.common import print_machine, print_table
 RANK, HISTORY, USERS = 64, 20, 50
 
 
-def fitted(n_users: int, n_items: int) -> tuple[de.ImplicitFactorization, dict[int, list[int]]]:
-    """Ids are positions, so that implicit needs no table of them."""
+def fitted(
+    n_users: int, n_items: int, name: Callable[[int], Any] = int
+) -> tuple[de.ImplicitFactorization, dict[Any, list[Any]]]:
+    """The model, and some users' histories. `name` makes an id of a position, and keeps their order."""
     rng = np.random.default_rng(0)
     items = rng.permutation(np.arange(n_users * HISTORY) % n_items)
     log = pd.DataFrame({"user": np.arange(n_users).repeat(HISTORY), "item": items}).drop_duplicates()
     model = de.ImplicitFactorization(
         RANK, max_sweeps=2, escape=None, alpha=10, lam=1, penalty="constant", solver="cg"
     )
-    return model.fit(log), log[log["user"] < USERS].groupby("user")["item"].agg(list).to_dict()
+    log, is_asked = log if name is int else log.map(name), log["user"] < USERS
+    return model.fit(log), log[is_asked].groupby("user")["item"].agg(list).to_dict()
+
+
+def as_text(position: int) -> str:
+    return f"id-{position:07}"
 
 
 def peer_of(model: de.ImplicitFactorization) -> Any:
@@ -58,52 +66,60 @@ def interleaved(calls: list[Callable[[int], Any]], rounds: int, run: int) -> np.
     return 1e6 * np.median(seconds[1:], axis=(0, 2))
 
 
-def race(n_items: int) -> None:
-    model, lists = fitted(max(20_000, n_items // 10), n_items)
-    peer = peer_of(model)
+def race(n_items: int, name: Callable[[int], Any]) -> None:
+    model, lists = fitted(max(20_000, n_items // 10), n_items, name)
+    peer, users, item_ids, is_text = peer_of(model), list(lists), model.item_ids_, name is not int
+    user_rows, columns = ({each: k for k, each in enumerate(ids)} for ids in (users, item_ids))
 
     def row(items: Any) -> scipy.sparse.csr_matrix:
+        items = [columns[item] for item in items] if is_text else items
         return scipy.sparse.csr_matrix(
             (np.ones(len(items), np.float32), items, [0, len(items)]), (1, n_items)
         )
 
-    rows = {user: row(items) for user, items in lists.items()}
-    frames = {user: pd.DataFrame({"user": user, "item": items}) for user, items in lists.items()}
+    def theirs_for(u: int, items: Any, **options: bool) -> np.ndarray:
+        listed = peer.recommend(user_rows[users[u]], row(items), **options)[0]
+        return item_ids[listed] if is_text else listed
+
+    own = list(lists.values())
+    rows = list(map(row, own))
+    frames = [pd.DataFrame({"user": user, "item": items}) for user, items in lists.items()]
     requests = {
         "a known user, and a list": (
-            lambda u: model.recommend(u, exclude=lists[u]),
-            lambda u: peer.recommend(u, row(lists[u])),
+            lambda u: model.recommend(users[u], exclude=own[u]),
+            lambda u: theirs_for(u, own[u]),
             lambda u: peer.recommend(u, rows[u]),
         ),
         "a known user, and a mapping": (
-            lambda u: model.recommend(u, exclude={u: lists[u]}),
-            lambda u: peer.recommend(u, row(lists[u])),
+            lambda u: model.recommend(users[u], exclude={users[u]: own[u]}),
+            lambda u: theirs_for(u, own[u]),
             lambda u: peer.recommend(u, rows[u]),
         ),
         "a known user, and a frame": (
-            lambda u: model.recommend(u, exclude=frames[u]),
-            lambda u: peer.recommend(u, row(frames[u]["item"].to_numpy())),
+            lambda u: model.recommend(users[u], exclude=frames[u]),
+            lambda u: theirs_for(u, frames[u]["item"].to_numpy()),
             lambda u: peer.recommend(u, rows[u]),
         ),
         "a basket": (
-            lambda u: model.recommend_for(lists[u]),
-            lambda u: peer.recommend(0, row(lists[u]), recalculate_user=True),
+            lambda u: model.recommend_for(own[u]),
+            lambda u: theirs_for(u, own[u], recalculate_user=True),
             lambda u: peer.recommend(0, rows[u], recalculate_user=True),
         ),
     }
     table = []
-    for name, calls in requests.items():
-        shared = np.mean([np.isin(calls[0](u)["item"], calls[1](u)[0]).mean() for u in range(10)])
+    for request, calls in requests.items():
+        shared = np.mean([np.isin(calls[0](u)["item"], calls[1](u)).mean() for u in range(10)])
         ours, *theirs = interleaved(list(calls), *((40, 25) if n_items < 100_000 else (20, 2)))
         beside = (cell for each in theirs for cell in (f"{each:,.0f}", f"{ours / each:.2f}"))
-        table.append([name, f"{ours:,.0f}", *beside, f"{shared:.0%}"])
+        table.append([request, f"{ours:,.0f}", *beside, f"{shared:.0%}"])
     header = ["request", "ours", "implicit", "ratio", "implicit, row ready", "ratio", "same items"]
-    print_table(f"Median microseconds of a request at {n_items:,} items", header, table)
+    kind = "text" if is_text else "integers"
+    print_table(f"Median microseconds of a request at {n_items:,} items, with {kind} as ids", header, table)
     print(f"\nEight threads and a forked process give the same lists: {agree(model, lists)}")
 
 
-def agree(model: de.ImplicitFactorization, lists: dict[int, list[int]]) -> bool:
-    def answer(user: int) -> list[Any]:
+def agree(model: de.ImplicitFactorization, lists: dict[Any, list[Any]]) -> bool:
+    def answer(user: Any) -> list[Any]:
         frames = model.recommend(user, exclude={user: lists[user]}), model.recommend_for(lists[user])
         return [frame.to_numpy().tolist() for frame in frames]
 
@@ -136,7 +152,8 @@ def main() -> None:
     warnings.simplefilter("ignore", DeprecationWarning)  # of forking beside threads
     with threadpool_limits(1, "blas"):  # as implicit's manual asks
         for n_items in map(int, sys.argv[1:] or (4_000, 1_000_000)):
-            race(n_items)
+            for name in (int, as_text):
+                race(n_items, name)
     memory()
 
 
