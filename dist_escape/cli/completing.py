@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 @click.option(
     "--keep", multiple=True, metavar="COLUMN", help="Pass this column through unused. May be repeated."
 )
-@click.option("--store", metavar="PATH", help="Lay the observed cells out here, and not in memory.")
+@click.option(
+    "--scratch", metavar="FOLDER", help="Keep the observed cells here during the fit, not in memory."
+)
 @seed_option
 @overwrite_option
 @json_option
@@ -39,7 +41,7 @@ def complete(
     rank: int | None,
     lam: float | None,
     keep: tuple[str, ...],
-    store: str | None,
+    scratch: str | None,
     seed: int,
     overwrite: bool,
     as_json: bool,
@@ -53,7 +55,7 @@ def complete(
     from dist_escape.completion.files import MeasuredFile
     from dist_escape.tables.writer import write_table
 
-    model = MatrixCompletion(rank or "auto", lam or "auto", random_state=seed, store=store)
+    model = MatrixCompletion(rank or "auto", lam or "auto", random_state=seed, scratch=scratch)
     account: dict[str, object] = {}
 
     # The writer asks for the table only once it has accepted the path, so a wrong path costs no fit.

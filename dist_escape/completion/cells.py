@@ -12,6 +12,7 @@ from dist_escape.factorization.kernels.products import row_noise
 # A choice rests on about this many cells, and on at least so many of each column that has them.
 _SAMPLE_CELLS, _SAMPLE_OF_A_COLUMN = 200_000, 500
 _SCATTERED_SHARE, _SMALL_TABLE_SHARE, _SMALL_TABLE = 0.1, 0.2, 5_000
+_THINNEST_ROWS, _ENOUGH_ROWS = 0.02, 0.3  # shares of the rows
 _LEAST_LEFT = 3  # cells of a column from which any are held out
 
 
@@ -68,5 +69,10 @@ def held_out(cells: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
     follows = (rng.random(len(row_counts)) < 0.5) & (taken > 0) & (2 * taken <= row_counts)
     share = _SMALL_TABLE_SHARE if len(rows) < _SMALL_TABLE else _SCATTERED_SHARE
     is_held = np.where(follows[rows], is_donors_gap, rng.random(len(rows)) < share)
+    # No row is left with fewer cells than real rows have, unless nearly all have the same number.
+    spare = row_counts - np.quantile(row_counts, _THINNEST_ROWS, method="lower")
+    if np.mean(spare > 0) >= _ENOUGH_ROWS:
+        order = rng.permutation(np.flatnonzero(is_held))
+        is_held[order] = pd.Series(order).groupby(rows[order]).cumcount().to_numpy() < spare[rows[order]]
     is_held &= np.bincount(columns, ~is_held)[columns] >= _LEAST_LEFT
     return is_held & (np.bincount(rows, ~is_held)[rows] > 0)

@@ -18,10 +18,11 @@ class Census:
 
     firsts: list[int]  # the first row of each block
     row_labels: pd.Index
-    row_counts: np.ndarray  # of observed cells
+    row_counts: np.ndarray  # of observed cells, in the columns that vary
     counts: np.ndarray
     means: np.ndarray  # NaN for an empty column
     spreads: np.ndarray  # the standard deviation, which is 0 only if all cells are equal
+    ranges: np.ndarray  # the lowest and the highest cell
     parts: np.ndarray  # the same number for columns that a chain of rows links
 
     @property
@@ -61,11 +62,14 @@ def census_of(table: Container) -> Census:
     firsts = np.cumsum([0, *(len(block.row_counts) for block in blocks[:-1])]).tolist()
     first, *others = (block.labels for block in blocks)
     labels = pd.RangeIndex(len(row_counts)) if first is None else first.append(others)
-    # A row with a cell in every column that varies links them all, which spares a pass.
-    is_linked = row_counts.max() == np.count_nonzero(total)
-    links = [np.zeros(len(total), int)] if is_linked else table.each_block(_links, firsts, varies)
-    parts = _joined(np.tile(np.arange(len(total)), len(links)), np.concatenate(links), len(total))
-    return Census(firsts, labels, row_counts, total, mean, np.where(varies, spreads, 0.0), parts)
+    # Mostly some row has a cell in every column, and so links them all.
+    parts = np.zeros(len(total), int)
+    if row_counts.max() < np.count_nonzero(total) or (~varies & (total > 0)).any():
+        links, counts_by_block = zip(*table.each_block(_links, firsts, varies), strict=True)
+        parts = _joined(np.tile(np.arange(len(total)), len(links)), np.concatenate(links), len(total))
+        row_counts = np.concatenate(counts_by_block)
+    ranges = np.column_stack([lowest.min(axis=0), highest.max(axis=0)])
+    return Census(firsts, labels, row_counts, total, mean, np.where(varies, spreads, 0.0), ranges, parts)
 
 
 def _count(block: Block, _: int | None) -> _BlockCensus:
@@ -80,12 +84,14 @@ def _count(block: Block, _: int | None) -> _BlockCensus:
     return _BlockCensus(labels, seen.sum(axis=1, dtype=np.int32), counts, means, squares, *ends)
 
 
-def _links(block: Block, _: int, varies: np.ndarray) -> np.ndarray:
-    """For each column, the first one that these rows link it to."""
+def _links(block: Block, _: int, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Among the columns that vary: for each, the first that these rows link it to; and each row's count."""
     rows, columns = np.nonzero(~np.isnan(numbers_in(block)) & varies)
     same_row = rows[1:] == rows[:-1]
     parts = _joined(columns[:-1][same_row], columns[1:][same_row], len(varies))
-    return np.unique(parts, return_index=True)[1][parts]
+    return np.unique(parts, return_index=True)[1][parts], np.bincount(rows, minlength=len(block)).astype(
+        np.int32
+    )
 
 
 def _joined(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:

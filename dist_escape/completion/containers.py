@@ -3,6 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
 import dask
@@ -84,6 +85,8 @@ def numbers_in(block: Block) -> np.ndarray:
             values = np.column_stack([_column_numbers(name, cells) for name, cells in block.items()])
     elif block.dtype.kind in "biuf":
         values = np.ma.filled(block.astype(np.float64, copy=False), np.nan)
+    elif block.dtype.kind in "mM":
+        return numbers_in(pd.DataFrame(block))
     else:
         return numbers_in(pd.DataFrame(np.ma.filled(block.astype(object), None)))
     if (infinite := np.isinf(values)).any():
@@ -98,6 +101,8 @@ def numbers_in(block: Block) -> np.ndarray:
 
 def _column_numbers(name: object, cells: pd.Series) -> np.ndarray:
     if types.is_numeric_dtype(cells) and cells.dtype.kind != "c":
+        if cells.dtype.kind in "iu" and cells.hasnans and (cells.abs() > 2**53).any():
+            raise InputError(f"The column {shown(name)} has more digits than a float keeps. {_LABELS_REMEDY}")
         return cells.to_numpy(np.float64, na_value=np.nan)
     objects = cells.to_numpy(object)
     known = pd.notna(objects)
@@ -141,7 +146,9 @@ def _rows_at_once(n_columns: int) -> int:
 
 class _InMemory(Container):
     def __init__(self, X: Any) -> None:
-        self._given, table = X, as_pandas(X)
+        self._given, table = X, pd.DataFrame(X) if isinstance(X, dict) else as_pandas(X)
+        if isinstance(table, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in table):
+            table = np.ma.array(table)
         if not isinstance(table, pd.DataFrame):
             plain = np.ma.getdata(table) if isinstance(table, np.ma.MaskedArray) else table
             array = _checked(plain)
@@ -175,7 +182,7 @@ class _InMemory(Container):
         if library == "polars":
             result = sys.modules["polars"].from_pandas(frame)
             return result.lazy() if type(given).__name__ == "LazyFrame" else result
-        return type(given).from_pandas(frame, preserve_index=False) if library == "pyarrow" else frame
+        return type(given).from_pandas(frame, preserve_index=None) if library == "pyarrow" else frame
 
 
 def _checked(X: Any) -> np.ndarray:
@@ -244,7 +251,12 @@ class _DaskFrame(_Lazy):
 class _Zarr(_DaskArray):
     def __init__(self, X: zarr.Array) -> None:
         # A name of its own, since Dask's would be the same for a store that has been rewritten.
-        super().__init__(dask.array.from_array(X, chunks=X.chunks, name=False))
+        lazy = dask.array.from_array(X, chunks=X.chunks, name=False)
+        # Cells that were never written hold the fill value. The default of 0 may well be a measurement.
+        marks = X.fill_value or None, X.attrs.get("_FillValue"), X.attrs.get("missing_value")
+        for mark in {mark for mark in marks if isinstance(mark, Real) and not np.isnan(float(mark))}:
+            lazy = dask.array.where(lazy == mark, np.nan, lazy)
+        super().__init__(lazy)
         self._given = X
 
     def filled(self, fill: Fill) -> zarr.Array:
@@ -258,6 +270,8 @@ class _Zarr(_DaskArray):
             {},
             shape=given.shape,
             chunks=given.chunks,
+            shards=given.shards,
+            fill_value=np.nan,
             dtype=lazy.dtype,
             attributes=dict(given.attrs),
             dimension_names=names,

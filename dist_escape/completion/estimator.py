@@ -14,19 +14,23 @@ from dist_escape.checks import Seed, check_integer, check_seed
 from dist_escape.completion.cells import Units, cells_of, sample_of
 from dist_escape.completion.census import Census, census_of
 from dist_escape.completion.containers import Container, container_of
+from dist_escape.completion.doubts import (
+    disconnected_parts,
+    undetermined_columns,
+    undetermined_rows,
+    warn_of_wild_cells,
+)
 from dist_escape.completion.filler import Filler, Part
-from dist_escape.completion.fitting import Effort, as_ratings, factorize
+from dist_escape.completion.fitting import Effort, as_ratings, factorize, temporary_store
 from dist_escape.completion.selection import Selection, Trial
 from dist_escape.core.progress import progress
 from dist_escape.errors import InputError, ResourceError
 from dist_escape.factorization.api.parameters import MAX_RANK, check_weight
-from dist_escape.factorization.engine.fitted import Fitted
 from dist_escape.ratings.shard import ITEMS
 from dist_escape.runtime.scheduler import in_this_thread
-from dist_escape.storage.location import PathLike
+from dist_escape.storage.location import Location, PathLike
 from dist_escape.storage.redaction import RedactingEstimator
 from dist_escape.tables.table import listed
-from dist_escape.warning import warn
 
 _FEW_CELLS = 500_000  # which this thread fits sooner than a scheduler would
 _LEAST_HELD_OUT = 5
@@ -44,8 +48,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
     lam : the penalty on the factors, above 0, or "auto" to choose it likewise. It is that of `MatrixFactorization`
         with penalty="paper", for columns with a standard deviation of 1.
     random_state : the seed of the held-out cells and of the starts.
-    store : a new path or URL in which `fit` lays out the observed cells, for a table that has more of them than this
-        process can hold. None keeps them in memory.
+    scratch : a folder or URL, seen by all workers, in which `fit` keeps the observed cells while it runs. It is for a
+        table that has more of them than this process can hold. None keeps them in memory.
     storage_options : for fsspec. They are never pickled or printed.
 
     Attributes
@@ -76,13 +80,13 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         lam: float | str = "auto",
         *,
         random_state: Seed = 0,
-        store: PathLike | None = None,
+        scratch: PathLike | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         self.rank = rank
         self.lam = lam
         self.random_state = random_state
-        self.store = store
+        self.scratch = scratch
         self.storage_options = storage_options
 
     def __sklearn_tags__(self) -> Tags:
@@ -105,14 +109,24 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         is_automatic = isinstance(self.rank, str) and self.rank == "auto"
         rank = None if is_automatic else check_integer('rank, unless it is "auto",', self.rank, 1, MAX_RANK)
         lam, seed, table = check_weight("lam", self.lam), check_seed(self.random_state), container_of(X)
-        census = census_of(table)
-        held, best = _choose(table, census, rank, lam, seed)
-        parts = self._fit_all_cells(table, census, best) if best else []
+        scratch = None if self.scratch is None else Location.of(self.scratch, self.storage_options)
+        vars(self).pop("_filler", None)
         self._check_columns(table, reset=True)
-        self._filler = Filler(census.means, parts)
+        census, columns = census_of(table), table.columns
+        held, best = _choose(table, census, rank, lam, seed)
+        parts = _fit_all_cells(table, census, best, scratch) if best else []
         self.rank_, self.lam_ = (best.settings.rank, best.settings.lam) if best else (0, np.nan)
-        self._score(table.columns, census, held, best)
-        self._find_undetermined(table.columns, census, parts)
+        self._score(columns, census, held, best)
+        n_factors, n_rows = min((part.factors_at_work() for part in parts), default=0), len(census.row_labels)
+        self.undetermined_rows_ = undetermined_rows(census, n_factors)
+        self.undetermined_columns_ = undetermined_columns(census, columns, n_factors)
+        self.parts_ = disconnected_parts(census, columns)
+        self._size = {
+            "rows": n_rows,
+            "columns": len(columns),
+            "gaps": n_rows * len(columns) - int(census.counts.sum()),
+        }
+        self._filler = Filler(census.means, parts)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -133,7 +147,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         check_is_fitted(self)
         return self._size | {
             "rank": self.rank_,
-            "lam": self.lam_,
+            "lam": self.lam_ if self.rank_ else None,
             "held_out_error": self.held_out_error_,
             "baseline_error": self.baseline_error_,
             "undetermined_rows": len(self.undetermined_rows_),
@@ -146,21 +160,15 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
             validate_data(self, table.header, reset=reset, skip_check_array=True)
         except (TypeError, ValueError) as error:
             raise InputError(str(error)) from None
-
-    def _fit_all_cells(self, table: Container, census: Census, best: Trial) -> list[Part]:
-        units = best.units
-        cells = table.frame_of(cells_of, census.firsts, units)
-        is_small = census.counts.sum() <= _FEW_CELLS and isinstance(cells, pd.DataFrame)
-        with in_this_thread() if is_small else nullcontext():
-            try:
-                ratings = as_ratings(cells, self.store, self.storage_options)
-            except ResourceError as error:
-                if self.store is None:
-                    error.add_note("For MatrixCompletion, give store= (--store).")
-                raise
-            del cells
-            fitted = factorize(ratings, best.settings, best.fitted, Effort.PROJECTION)
-        return _parts(fitted, units, census.parts[units.columns])
+        # Scikit-learn compares only labels that are text.
+        labels = table.columns if isinstance(table.header, pd.DataFrame) else None
+        if reset:
+            self._labels = labels
+        elif labels is not None and self._labels is not None and not labels.equals(self._labels):
+            raise InputError(
+                f"The columns are {listed(labels.to_list())}, but those of the fit were "
+                f"{listed(self._labels.to_list())}. Give the same ones, in that order."
+            )
 
     def _score(self, columns: pd.Index, census: Census, held: pd.DataFrame, best: Trial | None) -> None:
         squares = pd.Series((best.misses if best else held["rating"].to_numpy()) ** 2)
@@ -171,35 +179,6 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         by_column = squares.groupby(census.varying[held["item"]]).mean().reindex(range(len(columns)))
         self.column_errors_ = pd.Series(np.sqrt(by_column.to_numpy()) * census.spreads, columns)
 
-    def _find_undetermined(self, columns: pd.Index, census: Census, parts: list[Part]) -> None:
-        n_rows, counts = len(census.row_counts), census.counts
-        self._size = {
-            "rows": n_rows,
-            "columns": len(columns),
-            "gaps": int(n_rows * len(columns) - counts.sum()),
-        }
-        needed = max(1, min((part.factors_at_work() for part in parts), default=0))
-        self.undetermined_rows_ = census.row_labels[census.row_counts < min(needed, np.count_nonzero(counts))]
-        self.undetermined_columns_ = columns[is_thin := counts < min(max(needed, 2), n_rows)]
-        linked = census.parts[census.varying]
-        self.parts_ = [columns[census.varying[linked == part]].to_list() for part in pd.unique(linked)]
-        for kind, labels in (("row", self.undetermined_rows_), ("column", columns[is_thin & (counts > 0)])):
-            if len(labels):
-                warn(
-                    f"{len(labels):,} {kind}(s) have too few observed cells to determine their gaps, which get little "
-                    f"more than a guess: {listed(labels.to_list())}. Drop them, or measure more of them."
-                )
-        if (empty := columns[counts == 0]).size:
-            warn(
-                f"{len(empty):,} column(s) have no observed cell, and stay empty: {listed(empty.to_list())}. Drop them."
-            )
-        if len(self.parts_) > 1:
-            warn(
-                f"The columns fall into {len(self.parts_):,} disconnected parts, which share no row. They begin with "
-                f"{listed([part[0] for part in self.parts_])}. Where a row has no cell in a part, its gaps there get "
-                "the columns' means. Rows that are measured in both parts would link them."
-            )
-
 
 def _choose(
     table: Container, census: Census, rank: int | None, lam: float | None, seed: int
@@ -208,6 +187,7 @@ def _choose(
     if len(census.varying) < 2:
         return cells_of(table.header, 0, Units.standard(census)), None
     cells = sample_of(table, census, seed)
+    warn_of_wild_cells(census, table.columns, cells)
     with (
         progress("trying ranks and penalties") as bar,
         in_this_thread() if len(cells) <= _FEW_CELLS else nullcontext(),
@@ -220,8 +200,20 @@ def _choose(
     return selection.held, best if is_useful or rank else None
 
 
-def _parts(fitted: Fitted, units: Units, labels: np.ndarray) -> list[Part]:
-    factors = fitted.sides[ITEMS].gathered()
+def _fit_all_cells(table: Container, census: Census, best: Trial, scratch: Location | None) -> list[Part]:
+    units, labels = best.units, census.parts[best.units.columns]
+    cells = table.frame_of(cells_of, census.firsts, units)
+    is_small = census.counts.sum() <= _FEW_CELLS and isinstance(cells, pd.DataFrame)
+    with in_this_thread() if is_small else nullcontext(), temporary_store(scratch) as store:
+        try:
+            ratings = as_ratings(cells, store)
+        except ResourceError as error:
+            if store is None:
+                error.args = (f"{error} For a table with gaps, give a folder with scratch= (--scratch).",)
+            raise
+        del cells
+        fitted = factorize(ratings, best.settings, best.fitted, Effort.PROJECTION)
+        factors = fitted.sides[ITEMS].gathered()
     groups = pd.RangeIndex(len(labels)).groupby(labels).values()
     return [
         Part(

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from dist_escape.errors import InputError
 from dist_escape.storage.location import PathLike
-from dist_escape.tables.cells import is_number
+from dist_escape.tables.cells import is_missing, is_number
 from dist_escape.tables.frames import FrameReader
 from dist_escape.tables.opening import open_tables
 from dist_escape.tables.options import ReadOptions
@@ -18,8 +17,8 @@ from dist_escape.tables.table import is_unnamed, listed, shown
 from dist_escape.warning import warn
 
 _REMEDY = "Correct it, leave it empty to have it filled, or pass the column through with --keep."
-# Numbers that would not be written back as they came.
-_CODE = r"\s*(0\d+|\d{16,})\s*"
+_CODE = r"0\d+|\d{16,}"  # a number that would not be written back as it came
+_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d"
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,10 @@ class MeasuredFile:
                 f"None of the columns {listed(reader.names)} holds numbers to fill. Check the file."
             )
         # A summary's label may stand in a column of numbers, where it cannot stay.
-        values = {name: pd.Series(numbers(rows[name], name), rows.index) for name in measured}
+        values = {
+            name: cells if cells.dtype.kind in "iuf" else pd.Series(numbers(cells, name), rows.index)
+            for name, cells in rows[measured].items()
+        }
         sums = typed.loc[found.positions, measured].apply(pd.to_numeric, errors="coerce")
         parts = whole.drop(columns=measured), pd.DataFrame(values).reindex(whole.index).fillna(sums)
         return MeasuredFile(pd.concat(parts, axis=1)[whole.columns], measured, found.labels)
@@ -60,9 +62,10 @@ class MeasuredFile:
         return self.whole.columns.drop(self.measured).to_list()
 
     def with_filled(self, filled: pd.DataFrame) -> pd.DataFrame:
-        values = self.whole[self.measured].to_numpy(np.float64, copy=True)
-        values[filled.index] = filled.to_numpy()
-        parts = self.whole[self.labels], pd.DataFrame(values, columns=self.measured)
+        """A column without gaps stays as it was read."""
+        gappy = filled.columns[self.measurements.isna().any()]
+        values = self.whole[gappy].fillna(filled[gappy]).astype(self.whole[gappy].dtypes)
+        parts = self.whole.drop(columns=gappy), values
         return pd.concat(parts, axis=1)[self.whole.columns]
 
 
@@ -71,7 +74,11 @@ def _holds_codes(cells: pd.Series) -> bool:
         return bool(cells.abs().max() > 2**53)
     if pd.api.types.infer_dtype(cells) != "string":
         return cells.dtype.kind in "bm"
-    return bool(cells.str.fullmatch(r"\s*\d+\s*").all() and cells.str.fullmatch(_CODE).any())
+    written = cells.dropna().str.strip()
+    written = written[~written.map(is_missing).astype(bool) & (written != "?")]
+    if written.empty or not written.str.fullmatch(r"\d+").all():
+        return False
+    return bool(written.str.fullmatch(_CODE).any() or written.str.fullmatch(_DATE).all())
 
 
 def _is_measured(column: Survey) -> bool:

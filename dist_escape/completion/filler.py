@@ -33,10 +33,8 @@ class Part:
         scaled = (values[seen] - units.centres[columns]) / units.scales[columns]
         shard = Shard(0, offsets_of(seen.sum(axis=1)), columns.astype(np.uint32), scaled)
         rows = self.model.solve_shard(shard, FactorTable([self.factors]), USERS, with_moments=False)
-        left = np.column_stack([rows.factors, rows.bias, np.ones(len(rows))])
-        right = np.column_stack(
-            [self.factors.factors, np.ones(len(self.factors)), self.factors.bias + self.model.mean]
-        )
+        left = np.column_stack([rows.factors, np.ones(len(rows))])
+        right = np.column_stack([self.factors.factors, self.factors.bias + self.model.mean])
         right *= units.scales[:, None]
         right[:, -1] += units.centres
         return left @ right.T

@@ -23,7 +23,6 @@ _STEP, _LONG_STEP = 2.0, 10.0  # of lam
 _CLEARLY_LOWER, _LOWER, _STEEP_FALL, _HOPELESS = 0.995, 0.999, 0.85, 2.0
 _AS_GOOD = 1.02  # for a lower rank on nearly exact data, where a spare factor makes far cells wild
 _EXACT = 1e-7  # errors below this are rounding
-_STUCK_AT_MOST = 10  # times the best fit's typical miss
 _MOSTLY_THERE = 0.7  # of the cells
 _SURE_COUNT = 10  # a column's own held-out error counts for half at this many cells
 
@@ -61,17 +60,15 @@ class Selection:
         # Sweeps do not stick in a table that is mostly there, and the joint searches are slow in one.
         self._may_stick = len(cells) < _MOSTLY_THERE * self._shape[0] * self._shape[1]
         self._joint = Effort.PROJECTION if self._may_stick else Effort.SWEEPS
-        self._typical_misses: dict[int, float] = {}  # by rank, the lowest median
         self._use(standard)
 
     def best(self) -> Trial:
         best = self._by_sweeps()
         if is_nearly_exact := best.settings.lam <= WEAK * self._per_row:
             best = self._by_joint_searches(best)
-        if self._lam:  # which is meant for the standard units
-            return best
         effort = self._joint if is_nearly_exact else Effort.SWEEPS
-        best = self._in_other_units(best, self._noise_as_unit(best), biases=True, effort=effort)
+        if not self._lam:  # which is meant for the standard units
+            best = self._in_other_units(best, self._noise_as_unit(best), biases=True, effort=effort)
         if is_nearly_exact:
             # A level for each column is one more thing that can drift along a band, if the data has none.
             uncentred = replace(best.units, centres=np.zeros(self._shape[1]))
@@ -94,17 +91,13 @@ class Selection:
         return best
 
     def _by_joint_searches(self, best: Trial) -> Trial:
-        """Sweeps that stick make up for it with spare factors. This bisects for the lowest rank that is as good."""
-        # Where sweeps stick, most cells are still fitted well. At a rank that is too low, none are.
-        limit, enough = _STUCK_AT_MOST * self._typical_misses[best.settings.rank], best.settings.rank
-        poor = [rank for rank, miss in self._typical_misses.items() if rank < enough and miss > limit]
-        too_low, by_sweeps = max(poor, default=(self._rank or 1) - 1), best
-        while enough - too_low > 1:
-            trial = self._searched(best, rank := (too_low + enough) // 2)
-            best, too_low, enough = (
-                (trial, too_low, rank) if trial.error <= _AS_GOOD * best.error else (best, rank, enough)
-            )
-        return min(best, self._searched(best, enough), key=_error) if best is by_sweeps else best
+        """Sweeps that stick make up for it with spare factors, so lower ranks get a second chance."""
+        by_sweeps = best
+        while best.settings.rank > (self._rank or 1):
+            if (trial := self._searched(best, best.settings.rank - 1)).error > _AS_GOOD * best.error:
+                break
+            best = trial
+        return min(best, self._searched(best, best.settings.rank), key=_error) if best is by_sweeps else best
 
     def _searched(self, best: Trial, rank: int) -> Trial:
         lam = self._lam or max(best.settings.lam / _LONG_STEP, _LEAST * self._per_row)
@@ -174,14 +167,9 @@ class Selection:
         fitted, units, rank = factorize(self._ratings, settings, start, effort), self._units, settings.rank
         rows, columns = self.held["user"].to_numpy(), self.held["item"].to_numpy()
         users, items = (side.gathered() for side in fitted.sides)
-        estimates = (
-            np.vecdot(users.factors[rows], items.factors[columns]) + users.bias[rows] + items.bias[columns]
-        )
+        estimates = np.vecdot(users.factors[rows], items.factors[columns]) + items.bias[columns]
         misses = self._in(units, self.held) - fitted.model.mean - estimates
         trial = Trial(settings, units, fitted, misses * (units.scales / self._standard.scales)[columns])
-        if len(misses):
-            typical = max(float(np.median(abs(trial.misses))), _EXACT)
-            self._typical_misses[rank] = min(self._typical_misses.get(rank, np.inf), typical)
         self._bar.advance(1, f"rank {rank}, lam {settings.lam:.3g}: held-out error {trial.error:.4g}")
         return trial
 

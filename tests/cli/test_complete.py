@@ -83,3 +83,19 @@ def test_an_existing_file_is_kept_without_overwrite(tmp_path):
     assert (complete(table, "--out", table).exit_code, table.read_bytes()) == (2, before)
     assert complete(table, "--out", table, "--overwrite", "--rank", 1, "--lam", 0.001).exit_code == 0
     assert written(table).notna().all(axis=None)
+
+
+@pytest.mark.parametrize("codes", ["0{}", "123456789012345678{}", "202401{}"], ids=["zeros", "long", "dates"])
+def test_a_column_of_codes_with_a_gap_is_a_label(codes, tmp_path):
+    cells = ["", *(codes.format(10 + k % 20) for k in range(39))]
+    TABLE.assign(station=cells).to_csv(tmp_path / "table.csv", index=False)
+    assert complete(tmp_path / "table.csv", "--out", tmp_path / "out.csv", "--rank", 1).exit_code == 0
+    assert written(tmp_path / "out.csv")["station"].fillna("").to_list() == cells
+
+
+def test_parquet_keeps_its_types(tmp_path):
+    table = TABLE.astype({"a": "float32"}).assign(count=np.arange(40, dtype="int16") % 7)
+    table.to_parquet(tmp_path / "table.parquet")
+    assert complete(tmp_path / "table.parquet", "--out", tmp_path / "out.parquet", "--rank", 1).exit_code == 0
+    filled = written(tmp_path / "out.parquet")
+    assert filled.dtypes.equals(table.dtypes) and filled.notna().all(axis=None)

@@ -15,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dist_escape as de
 from dist_escape.completion import cells, containers
+from dist_escape.storage.owners import this_process
 from tests.reference import band
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -88,6 +89,43 @@ def test_a_band_is_filled_far_from_what_was_seen(in_units):
     assert model.rank_ == 3
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_exact_band_gets_no_spare_factor(seed):
+    X, truth = band(400, 40, width=10, rank=3, noise=0.0, seed=seed)
+    assert gap_error(de.MatrixCompletion().fit_transform(X), X, truth) < 1e-4
+
+
+def test_a_total_and_its_parts_give_each_other():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(300, 3)) @ np.c_[np.eye(3), np.ones(3)] + [0, 5, 0, 70]
+    X = np.where(np.arange(4) == rng.integers(0, 12, (300, 1)), np.nan, truth)
+    assert gap_error(de.MatrixCompletion().fit_transform(X), X, truth) < 1e-4
+
+
+def test_a_row_needs_as_many_cells_as_there_are_factors_and_constants_do_not_count():
+    X, truth = table(noise=0.0, share=0.05)
+    X[:2], model = np.where(np.arange(12) < [[2], [1]], truth[:2], np.nan), de.MatrixCompletion()
+    with pytest.warns(UserWarning, match="1 row"):
+        filled = model.fit_transform(np.c_[X, np.ones((120, 2))])
+    assert list(model.undetermined_rows_) == [1]
+    np.testing.assert_allclose(filled[0, :12], truth[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("rows", [[5], range(0, 120, 8)], ids=["a slip", "a code"])
+def test_wild_cells_are_named(rows):
+    frame = pd.DataFrame(table(share=0.05)[0]).add_prefix("c")
+    frame.loc[rows, "c3"] = -9999
+    with pytest.warns(UserWarning, match="-9999 in 'c3'"):
+        de.MatrixCompletion(2, 0.1).fit(frame)
+
+
+def test_an_index_survives_in_arrow(fitted):
+    given = pa.Table.from_pandas(
+        pd.DataFrame(fitted[1], pd.Index(np.arange(120) ** 2, name="id")).add_prefix("c")
+    )
+    assert de.MatrixCompletion(2, 0.1).fit_transform(given)["id"] == given["id"]
+
+
 def test_pure_noise_gets_the_means_or_next_to_that():
     rng = np.random.default_rng(0)
     X = np.where(rng.random((200, 8)) < 0.2, np.nan, rng.normal(size=(200, 8)))
@@ -136,12 +174,18 @@ def test_the_same_kind_comes_out_with_its_observed_cells_unchanged(fitted, kind,
 
 @pytest.mark.parametrize(
     "form",
-    [np.ma.masked_invalid, np.ndarray.tolist, lambda X: np.where(np.isnan(X), None, X)],
-    ids=["masked", "lists", "None"],
+    [
+        np.ma.masked_invalid,
+        np.ndarray.tolist,
+        lambda X: np.where(np.isnan(X), None, X),
+        lambda X: list(np.ma.masked_equal(np.nan_to_num(X, nan=-9), -9)),
+        lambda X: zarr.create_array({}, data=np.nan_to_num(X, nan=-9), fill_value=-9),
+    ],
+    ids=["masked", "lists", "None", "masked rows", "a fill value"],
 )
 def test_other_ways_to_write_a_gap(fitted, form):
     model, X, _ = fitted
-    np.testing.assert_array_equal(model.transform(form(X)), model.transform(X))
+    np.testing.assert_allclose(model.transform(form(X))[:], model.transform(X), rtol=1e-12)
 
 
 def test_columns_keep_their_types_where_they_can():
@@ -168,10 +212,14 @@ def test_workers_give_what_threads_do_from_a_sample_and_a_store(cluster, tmp_pat
     monkeypatch.setattr(cells, "_SAMPLE_OF_A_COLUMN", 80)
     X, truth = table(400)
     frame = dd.from_pandas(pd.DataFrame(X).add_prefix("c"), 4)
-    on_workers = de.MatrixCompletion(store=tmp_path / "cells").fit_transform(frame).compute()
+    (tmp_path / "notes.txt").touch()
+    (tmp_path / f"cells.{this_process()}9.{'0' * 32}" / "left").mkdir(
+        parents=True
+    )  # by a process that has ended
+    on_workers = de.MatrixCompletion(scratch=tmp_path).fit_transform(frame).compute()
     with dask.config.set(scheduler="threads"):
         np.testing.assert_allclose(on_workers, de.MatrixCompletion().fit_transform(X), atol=1e-6)
-    assert de.open_ratings(tmp_path / "cells").n_ratings == np.count_nonzero(~np.isnan(X))
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
     assert gap_error(on_workers, X, truth) < 0.03
 
 
@@ -260,6 +308,11 @@ BAD = {
     "numbers as text": (np.array([["1", "2"], ["3", "4"]]), "holds '1'"),
     "categories": (with_cell(0.0).assign(kind=pd.Categorical(["u", "v"] * 15)), "'kind' holds 'u'"),
     "dates": (with_cell(0.0).assign(day=pd.Timestamp("2024-01-01")), "'day' holds Timestamp"),
+    "an array of dates": (np.zeros((3, 2), "M8[ns]"), "holds Timestamp"),
+    "long ids with a gap": (
+        with_cell(0.0).assign(id=pd.array([None, *[2**60 + 1] * 29])),
+        "'id' has more digits",
+    ),
     "nothing observed": (np.full((4, 3), np.nan), "no numbers"),
     "no rows": (with_cell(0.0)[:0], "no numbers"),
     "one dimension": (np.arange(5.0), "2D array"),
@@ -289,3 +342,9 @@ def test_transform_refuses_other_columns_and_infinity():
     for other, message in ((with_cell(0.0)[[*"badc"]], "same order"), (with_cell(np.inf), "finite")):
         with pytest.raises(de.InputError, match=message):
             model.transform(other)
+
+
+def test_columns_whose_labels_are_numbers_keep_their_order_too():
+    years = with_cell(0.0).set_axis([2001, 2002, 2003, 2004], axis=1)
+    with pytest.raises(de.InputError, match="in that order"):
+        de.MatrixCompletion(1, 0.1).fit(years).transform(years.iloc[:, ::-1])

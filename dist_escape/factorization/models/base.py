@@ -38,6 +38,10 @@ class RowModel(ABC):
     ) -> tuple[np.ndarray, np.ndarray | None, float]:
         """The values and the weights of a `RowProblem`, and what the loss has beyond that problem's."""
 
+    def bias_lam(self, side: int) -> float:
+        """The penalty's weight on this side's biases, or 0 if there are none."""
+        return self.lam_bias or 0.0
+
     def predict(self, pairs: Sequence[np.ndarray], users: FactorTable, items: FactorTable) -> np.ndarray:
         """A row of -1 is a stranger."""
         return predict_pairs(pairs[0], pairs[1], users, items, self.mean)
@@ -58,7 +62,13 @@ class RowModel(ABC):
         problem, constant = self.rating_problem(shard, opposite.bias.dtype)
         shared = self.unobserved_weight * opposite.gram() if self.unobserved_weight else None
         lam = self.row_lam(shard.counts, side)
-        return replace(problem, lam=lam, shared=shared, nonnegative=self.nonnegative), constant
+        return replace(
+            problem,
+            lam=lam,
+            lam_bias=self.bias_lam(side) or None,
+            shared=shared,
+            nonnegative=self.nonnegative,
+        ), constant
 
     def equations(self, shard: Shard, opposite: FactorTable) -> np.ndarray:
         """What these ratings add to each row's normal equations. A `SummedShard` with the sums serves as the shard."""
@@ -79,7 +89,7 @@ class RowModel(ABC):
             block, loss = improve_rows(problem, own, opposite)
             return replace(block, summary=self._summary(block, problem, loss + constant, with_moments))
         block, loss = solve_rows(problem, opposite) if own is None else descend_rows(problem, own, opposite)
-        summary = self.penalties(block, problem.lam, with_moments)
+        summary = self.penalties(block, problem.lam, problem.lam_bias, with_moments)
         return replace(block, summary=replace(summary, error=loss + constant - summary.penalty))
 
     def measure_shard(
@@ -87,7 +97,9 @@ class RowModel(ABC):
     ) -> Summary:
         """The summary of given factors. Without `opposite`, the error is left at zero."""
         if opposite is None:
-            return self.penalties(own, self.row_lam(shard.counts, side), with_moments=True)
+            return self.penalties(
+                own, self.row_lam(shard.counts, side), self.bias_lam(side), with_moments=True
+            )
         problem, constant = self.row_problem(shard, opposite, side)
         return self._summary(own, problem, problem.loss_at(own, opposite) + constant, with_moments=True)
 
@@ -97,14 +109,16 @@ class RowModel(ABC):
             return block
         return replace(block, summary=Summary(0.0, 0.0, 0.0, None, products_of(block.factors)))
 
-    def penalties(self, block: FactorBlock, lam: np.ndarray, with_moments: bool) -> Summary:
+    def penalties(
+        self, block: FactorBlock, lam: np.ndarray, lam_bias: float | None, with_moments: bool
+    ) -> Summary:
         """The summary of a block, with an error of zero."""
         factors, bias, gram = block.factors, block.bias.astype(np.float64), None
         moments = FactorMoments.of(factors, bias, lam) if with_moments else None
         if self.unobserved_weight:
             gram = moments.plain[:-2, :-2] if moments else products_of(factors)
         factor_penalty = np.trace(moments.gram) if moments else lam @ np.einsum("ij,ij->i", factors, factors)
-        return Summary(0.0, float(factor_penalty), (self.lam_bias or 0.0) * float(bias @ bias), moments, gram)
+        return Summary(0.0, float(factor_penalty), (lam_bias or 0.0) * float(bias @ bias), moments, gram)
 
     def residual_product(
         self, shard: Shard, vectors: FactorTable, own: FactorBlock, opposite: FactorTable
@@ -117,7 +131,7 @@ class RowModel(ABC):
         return self.row_lam(counts, side)
 
     def _summary(self, block: FactorBlock, problem: RowProblem, loss: float, with_moments: bool) -> Summary:
-        summary = self.penalties(block, problem.lam, with_moments)
+        summary = self.penalties(block, problem.lam, problem.lam_bias, with_moments)
         if problem.shared is not None and summary.gram is not None:
             loss += float((problem.shared * summary.gram).sum())
         return replace(summary, error=loss)

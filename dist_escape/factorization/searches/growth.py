@@ -19,13 +19,15 @@ _RIDGE = 1e-6  # of a typical curvature. Any real penalty would shrink each stre
 
 def grown_points(reduced: ReducedProblem, points: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
     """From random `points`. None if the ratings are too scattered for a few columns to determine the next."""
-    size, counts = reduced.size, reduced.counts
+    size, counts, rank, model = reduced.size, reduced.counts, reduced.whole.rank, reduced.whole.model
     shared = reduced.add_up(_shared_rows, int(rng.choice(len(counts), p=counts / counts.sum())), len(counts))
     known, points = np.zeros(len(counts), bool), points.copy()
     # So few that only rows with all of them join. Sweeps over a full block cannot stick.
     known[np.argsort(-shared, kind="stable")[: size + _SPARE_CELLS]] = True
     for passes in range(_MOST_PASSES):
-        sums = reduced.add_up(_column_equations, points, known, reduced.whole.rank, reduced.whole.model.mean)
+        sums = reduced.add_up(
+            _column_equations, points, known, rank, model.mean, model.bias_lam(1 - reduced.side)
+        )
         support = sums[:, -1, -1]
         shares = np.where(known | (support < size), 0.0, support / counts)
         if passes >= _CORE_SWEEPS:
@@ -36,6 +38,7 @@ def grown_points(reduced: ReducedProblem, points: np.ndarray, rng: np.random.Gen
             break
         matrices = sums[solved, :size, :size]
         ridges = _RIDGE * np.trace(matrices, axis1=1, axis2=2) / size + np.finfo(float).tiny
+        matrices[:, rank:, rank:] += model.bias_lam(reduced.side)
         points[solved] = np.linalg.solve(
             matrices + ridges[:, None, None] * np.eye(size), sums[solved, :size, size:]
         )[..., 0]
@@ -54,12 +57,13 @@ def _shared_rows(source: ShardSource, column: int, n_columns: int) -> np.ndarray
 
 
 def _column_equations(
-    source: ShardSource, points: np.ndarray, known: np.ndarray, rank: int, mean: float
+    source: ShardSource, points: np.ndarray, known: np.ndarray, rank: int, mean: float, lam_bias: float
 ) -> np.ndarray:
     """For each column, the matrix [D'D, D't; unused, their count] over the rows that its `known` columns determine."""
     (n_columns, size), designs = points.shape, points.copy(order="C")
     designs[:, rank:], offsets = 1.0, mean + points[:, rank:].sum(axis=1)
     prior = _RIDGE * np.diag(np.mean(designs[known] ** 2, axis=0))
+    prior[rank:, rank:] += lam_bias
     sums = np.zeros((n_columns, size + 1, size + 1))
     for part in parts_of(source.load(), size):
         n_known = part.where(known[part.columns]).counts

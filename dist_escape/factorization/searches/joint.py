@@ -95,7 +95,7 @@ def _sampled(
     points, priors = own.with_bias().astype(np.float64)[:, :size], np.zeros((len(rows), size, size))
     lam = model.row_lam(problem.ratings.sides[side].counts[rows].astype(np.int64), side)
     priors[:, :rank, :rank] = lam[:, None, None] * np.eye(rank) + model.unobserved_weight * gram
-    priors[:, rank:, rank:] = model.lam_bias or 0.0
+    priors[:, rank:, rank:] = model.bias_lam(side)
     return SampledRows(points, sums[:, -1] - np.einsum("rij,rj->ri", priors, points), sums[:, :-1] + priors)
 
 

@@ -26,35 +26,40 @@ class Rebalancing(ScheduledSearch[State]):
     keeps_predictions = True
 
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
-        before, lam_bias = problem.moments(state), problem.model.lam_bias
+        before, lams = problem.moments(state), [problem.model.bias_lam(side) for side in (USERS, ITEMS)]
         maps = [np.eye(problem.rank + 2), np.eye(problem.rank + 2)]
 
         def now(side: int) -> FactorMoments:
             return before[side].after(maps[side])
 
         nonnegative = problem.model.nonnegative
-        for side in (USERS, ITEMS) if lam_bias and not nonnegative else ():
-            own, opposite = _best_shift(now(side), now(1 - side), lam_bias or 0.0)
+        for side in (USERS, ITEMS) if all(lams) and not nonnegative else ():
+            own, opposite = _best_shift(now(side), now(1 - side), lams[side], lams[1 - side])
             maps[side], maps[1 - side] = maps[side] @ own, maps[1 - side] @ opposite
         best = _best_scales if nonnegative else best_mixing
         for side, mixing in enumerate(best(now(USERS).gram, now(ITEMS).gram)):
             maps[side][:, :-2] = maps[side][:, :-2] @ mixing
         after = now(USERS), now(ITEMS)
-        gain = sum(before[side].penalty(lam_bias) - after[side].penalty(lam_bias) for side in (USERS, ITEMS))
+        gain = sum(
+            before[side].penalty(lams[side]) - after[side].penalty(lams[side]) for side in (USERS, ITEMS)
+        )
         sides = state.sides[USERS].map(affine, maps[USERS]), state.sides[ITEMS].map(affine, maps[ITEMS])
         return replace(state, sides=sides, objective=state.objective - gain, moments=after)
 
 
 def _best_shift(
-    own: FactorMoments, opposite: FactorMoments, lam_bias: float
+    own: FactorMoments, opposite: FactorMoments, own_lam: float, opposite_lam: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Maps for (p, a) -> (p + c, a + d) and b -> b - q . c - d. The penalty is quadratic in (c, d)."""
+    """Maps for (p, a) -> (p + c, a + d) and b -> b - q . c - d. The penalty is quadratic in (c, d).
+
+    The two lams are those of the biases.
+    """
     rank = len(own.gram)
     q_and_one = [*range(rank), rank + 1]
-    curvature = lam_bias * opposite.plain[np.ix_(q_and_one, q_and_one)]
-    curvature += np.diag([own.weighted[-1, -1]] * rank + [lam_bias * own.plain[-1, -1]])
-    own_sums = np.append(own.weighted[:rank, -1], lam_bias * own.plain[rank, -1])
-    slope = lam_bias * opposite.plain[q_and_one, rank] - own_sums
+    curvature = opposite_lam * opposite.plain[np.ix_(q_and_one, q_and_one)]
+    curvature += np.diag([own.weighted[-1, -1]] * rank + [own_lam * own.plain[-1, -1]])
+    own_sums = np.append(own.weighted[:rank, -1], own_lam * own.plain[rank, -1])
+    slope = opposite_lam * opposite.plain[q_and_one, rank] - own_sums
     # A trace of ridge, for a tiny lam beside fewer rows than columns.
     shift = np.linalg.solve(curvature + np.diag(_RIDGE * np.diag(curvature)), slope)
     own_map, opposite_map = np.eye(rank + 2), np.eye(rank + 2)

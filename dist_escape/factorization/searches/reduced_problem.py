@@ -103,7 +103,7 @@ class ReducedProblem:
         """The penalty's weight on each number of each point."""
         model, ridges = self.whole.model, np.empty((self.n_points, self.size))
         ridges[:, : self.whole.rank] = model.row_lam(self.counts, self.side)[:, None]
-        ridges[:, self.whole.rank :] = model.lam_bias or 0.0
+        ridges[:, self.whole.rank :] = model.bias_lam(self.side)
         return ridges
 
     @cached_property
@@ -254,7 +254,7 @@ def _eliminated(
     """Without a `reach`, the share has only the diagonal blocks, and the rows are kept for `_product`."""
     (n_points, size), designs = points.shape, points.copy(order="C")
     designs[:, rank:], offsets = 1.0, model.mean + points[:, rank:].sum(axis=1)
-    prior = np.diag([0.0] * rank + [model.lam_bias or 0.0] * (size - rank))
+    prior = np.diag([0.0] * rank + [model.bias_lam(side)] * (size - rank))
     if model.unobserved_weight:
         prior += model.unobserved_weight * points.T @ points
     slopes, band = (
