@@ -60,7 +60,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
     column_errors_ : (n_columns,) a Series of each column's held-out error in its own unit, or NaN where none of its
         cells was held out.
     undetermined_rows_, undetermined_columns_ : the labels, or for an array the positions, of those with gaps and
-        fewer observed cells than there are factors at work. Their gaps are filled with little more than a guess.
+        fewer observed cells than there are factors that matter. Their gaps are filled with little more than a guess.
     parts_ : a list with the labels of each group of columns that shares no row with the others. A gap is filled
         from its own group alone, or with the column's mean if its row has no cell there.
     n_features_in_, feature_names_in_ : the number of columns, and their names if they have any.
@@ -117,7 +117,10 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         parts = _fit_all_cells(table, census, best, scratch) if best else []
         self.rank_, self.lam_ = (best.settings.rank, best.settings.lam) if best else (0, np.nan)
         self._score(columns, census, held, best)
-        n_factors, n_rows = min((part.factors_at_work() for part in parts), default=0), len(census.row_labels)
+        n_factors, n_rows = (
+            min((part.factors_above(self.held_out_error_) for part in parts), default=0),
+            len(census.row_labels),
+        )
         self.undetermined_rows_ = undetermined_rows(census, n_factors)
         self.undetermined_columns_ = undetermined_columns(census, columns, n_factors)
         self.parts_ = disconnected_parts(census, columns)

@@ -10,8 +10,6 @@ from dist_escape.factorization.models.base import RowModel
 from dist_escape.ratings.shard import USERS, Shard, offsets_of
 from dist_escape.runtime.blas import single_threaded_blas
 
-_AT_WORK = 4  # times lam: the penalty then takes at most a fifth off a factor
-
 
 @dataclass(frozen=True)
 class Part:
@@ -21,10 +19,11 @@ class Part:
     factors: FactorBlock
     model: RowModel
 
-    def factors_at_work(self) -> int:
-        """How many of them a full row would get mostly from its cells, and not from the penalty."""
-        strengths = np.linalg.svd(self.factors.factors, compute_uv=False) ** 2
-        return int((strengths > _AT_WORK * self.model.lam).sum())
+    def factors_above(self, error: float) -> int:
+        """How many factors add more to a typical cell than this, in standard deviations."""
+        # The penalty balances the two sides, so the columns' factors alone tell the sizes.
+        sizes = np.linalg.svd(self.factors.factors, compute_uv=False) ** 2 / len(self.factors)
+        return int((sizes > error).sum())
 
     def estimates(self, values: np.ndarray) -> np.ndarray:
         """Of all its cells in these rows, each of which is solved from those that it has."""

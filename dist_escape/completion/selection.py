@@ -23,6 +23,10 @@ _STEP, _LONG_STEP = 2.0, 10.0  # of lam
 _CLEARLY_LOWER, _LOWER, _STEEP_FALL, _HOPELESS = 0.995, 0.999, 0.85, 2.0
 _AS_GOOD = 1.02  # for a lower rank on nearly exact data, where a spare factor makes far cells wild
 _EXACT = 1e-7  # errors below this are rounding
+_NEAR, _SPARE_FACTORS = (
+    1.5,
+    2,
+)  # times the best error; how many more than the true rank stuck sweeps need for that
 _MOSTLY_THERE = 0.7  # of the cells
 _SURE_COUNT = 10  # a column's own held-out error counts for half at this many cells
 
@@ -60,6 +64,7 @@ class Selection:
         # Sweeps do not stick in a table that is mostly there, and the joint searches are slow in one.
         self._may_stick = len(cells) < _MOSTLY_THERE * self._shape[0] * self._shape[1]
         self._joint = Effort.PROJECTION if self._may_stick else Effort.SWEEPS
+        self._errors: dict[int, float] = {}  # the lowest of each rank
         self._use(standard)
 
     def best(self) -> Trial:
@@ -73,7 +78,7 @@ class Selection:
             # A level for each column is one more thing that can drift along a band, if the data has none.
             uncentred = replace(best.units, centres=np.zeros(self._shape[1]))
             best = self._in_other_units(best, uncentred, biases=False, effort=effort)
-        return best
+        return self._with_least_lam(best) if is_nearly_exact and self._may_stick and not self._lam else best
 
     def untested(self) -> Trial:
         """For a table that is too small to spare cells."""
@@ -91,13 +96,27 @@ class Selection:
         return best
 
     def _by_joint_searches(self, best: Trial) -> Trial:
-        """Sweeps that stick make up for it with spare factors, so lower ranks get a second chance."""
-        by_sweeps = best
-        while best.settings.rank > (self._rank or 1):
-            if (trial := self._searched(best, best.settings.rank - 1)).error > _AS_GOOD * best.error:
+        """Sweeps that stick make up for it with a spare factor or two, so the ranks just below get a second chance.
+
+        They are tried upwards, since a spare factor also makes the joint searches slow and erratic.
+        """
+        enough = min(rank for rank, error in self._errors.items() if error <= _NEAR * best.error)
+        untried = max((rank for rank in self._errors if rank < enough), default=0) + 1
+        ranks = range(max(min(enough - _SPARE_FACTORS, untried), self._rank or 1), enough + 1)
+        for rank in sorted({*ranks, best.settings.rank}):
+            if (trial := self._searched(best, rank)).error <= _AS_GOOD * best.error:
                 break
-            best = trial
-        return min(best, self._searched(best, best.settings.rank), key=_error) if best is by_sweeps else best
+        else:
+            return best
+        # A weak factor may have been hidden by the error of the sweeps.
+        while not self._rank and trial.error > _EXACT and trial.settings.rank < min(self._shape):
+            higher = self._try(
+                replace(trial.settings, rank=trial.settings.rank + 1), trial.fitted, self._joint
+            )
+            if higher.error * _AS_GOOD > trial.error:
+                break
+            trial = self._along_lam(higher, self._joint)
+        return trial
 
     def _searched(self, best: Trial, rank: int) -> Trial:
         lam = self._lam or max(best.settings.lam / _LONG_STEP, _LEAST * self._per_row)
@@ -108,6 +127,16 @@ class Selection:
             Effort.CONTINUATION if self._may_stick else Effort.SWEEPS,
         )
         return self._along_lam(trial, self._joint) if trial.error < _HOPELESS * best.error else trial
+
+    def _with_least_lam(self, best: Trial) -> Trial:
+        """Shrinkage that held-out cells hardly feel still adds up along a band."""
+        self._use(best.units)
+        limit = best.error / _LOWER
+        while (lam := best.settings.lam / _LONG_STEP) >= _LEAST * self._per_row:
+            if (trial := self._try(replace(best.settings, lam=lam), best.fitted, self._joint)).error > limit:
+                break
+            best = trial
+        return best
 
     def _noise_as_unit(self, best: Trial) -> Units:
         """These give less weight to the columns that the others explain poorly."""
@@ -170,6 +199,7 @@ class Selection:
         estimates = np.vecdot(users.factors[rows], items.factors[columns]) + items.bias[columns]
         misses = self._in(units, self.held) - fitted.model.mean - estimates
         trial = Trial(settings, units, fitted, misses * (units.scales / self._standard.scales)[columns])
+        self._errors[rank] = min(self._errors.get(rank, np.inf), trial.error)
         self._bar.advance(1, f"rank {rank}, lam {settings.lam:.3g}: held-out error {trial.error:.4g}")
         return trial
 
