@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the jobs. Build it from the root of the repository:
 #
-#   docker build -f deploy/Dockerfile -t dist-escape:0.2.0 .
+#   docker build -f deploy/Dockerfile -t dist-escape:0.3.0 .
 ARG BASE=python:3.11-slim
 
 FROM ${BASE} AS build

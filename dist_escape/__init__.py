@@ -10,7 +10,7 @@ from typing import Any
 
 from dist_escape.numerics.call_stack import with_deep_stack
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use: the command line must start without numba, Dask or scikit-learn.
 _HOMES = {

@@ -23,7 +23,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: job
-          image: dist-escape:0.2.0
+          image: dist-escape:0.3.0
           args:
             # The operator never starts a job again.
             - retry.sh
@@ -77,7 +77,7 @@ spec:
           # It ends at once where the image was built on this kind of processor.
           initContainers:
             - name: compile
-              image: dist-escape:0.2.0
+              image: dist-escape:0.3.0
               args: [dist-escape, compile]
               resources:
                 requests: {cpu: "1", memory: 2Gi}
@@ -90,7 +90,7 @@ spec:
                 - {name: tmp, mountPath: /tmp}
           containers:
             - name: worker
-              image: dist-escape:0.2.0
+              image: dist-escape:0.3.0
               args:
                 - dask
                 - worker
@@ -143,7 +143,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: scheduler
-              image: dist-escape:0.2.0
+              image: dist-escape:0.3.0
               args:
                 - dask
                 - scheduler

@@ -38,7 +38,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: job
-          image: dist-escape:0.2.0
+          image: dist-escape:0.3.0
           args:
             - regress.sh
             - /data/regress

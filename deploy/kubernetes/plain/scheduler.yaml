@@ -42,7 +42,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
-          image: dist-escape:0.2.0
+          image: dist-escape:0.3.0
           args:
             - dask
             - scheduler

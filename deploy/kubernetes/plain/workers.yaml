@@ -28,7 +28,7 @@ spec:
       # It ends at once where the image was built on this kind of processor.
       initContainers:
         - name: compile
-          image: dist-escape:0.2.0
+          image: dist-escape:0.3.0
           args: [dist-escape, compile]
           resources:
             requests: {cpu: "1", memory: 2Gi}
@@ -41,7 +41,7 @@ spec:
             - {name: tmp, mountPath: /tmp}
       containers:
         - name: worker
-          image: dist-escape:0.2.0
+          image: dist-escape:0.3.0
           args:
             - dask
             - worker

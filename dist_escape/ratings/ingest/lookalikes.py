@@ -11,6 +11,7 @@ from dist_escape.tables.table import listed
 # More than these were not typed by people, and comparing them would slow an ingest.
 _MOST_IDS = 100_000
 _EXAMPLES = 3
+_BY_CHANCE = 0.001  # of the ids, as with the two films Ben-Hur and Ben-hur
 
 
 def lookalike_ids(ids: IdTable) -> list[list[str]]:
@@ -32,10 +33,10 @@ def lookalike_ids(ids: IdTable) -> list[list[str]]:
     )
 
 
-def lookalike_doubt(role: str, groups: list[list[str]]) -> str | None:
-    """A warning, unless they are all codes such as 85123A and 85123a."""
+def lookalike_doubt(role: str, groups: list[list[str]], n_ids: int) -> str | None:
+    """A warning, unless they are codes such as 85123A and 85123a, or as rare as in any large catalogue."""
     names = [group for group in groups if not all(map(_is_code, group))]
-    if not names:
+    if len(names) <= _BY_CHANCE * n_ids:
         return None
     return (
         f"{len(names):,} {role}(s) are spelled in several ways, and each spelling is an id of its own: "

@@ -272,7 +272,7 @@ def _remarks(source: Source, ids: Sequence[IdTable]) -> dict[str, Any]:
     for role, own in zip(SIDE_NAMES, ids, strict=True):
         if source.has_values and (groups := lookalike_ids(own)):
             lookalikes[role] = lookalike_account(groups)
-            if doubt := lookalike_doubt(role, groups):
+            if doubt := lookalike_doubt(role, groups, len(own)):
                 warn(doubt)
     empty = empty_lines(ids) if source.reading.is_matrix else None
     return {"unused_columns": source.unused_columns, "empty": empty, "lookalike_ids": lookalikes}

@@ -211,6 +211,10 @@ def test_the_memory_of_a_request_does_not_grow_with_the_users(estimator):
         log = pd.DataFrame({"user": np.arange(n_users), "item": np.arange(n_users) % 50})
         model = estimator(2, max_sweeps=1).fit(log.assign(rating=1 + log["user"] % 3))
         model.recommend_for([1, 2])
+        # Other threads count too, such as those of the shared cluster's scheduler, but not in every request.
+        return min(traced(model) for _ in range(20))
+
+    def traced(model):
         tracemalloc.start()
         try:
             model.recommend(7, exclude={7: [1, 2]}), model.recommend_for([1, 2]), model.explain([1, 2], 3)
@@ -218,5 +222,4 @@ def test_the_memory_of_a_request_does_not_grow_with_the_users(estimator):
         finally:
             tracemalloc.stop()
 
-    # The interpreter may grow a table of its own meanwhile, but not in both of two runs.
-    assert min(peak(60_000), peak(60_000)) < peak(100) + 20_000
+    assert peak(60_000) < peak(100) + 20_000

@@ -272,6 +272,14 @@ def test_two_spellings_of_a_name_stay_apart_with_a_warning(typed):
         assert de.ingest(log, implicit=True).n_items == 3
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_rare_lookalike_in_a_large_catalogue_is_only_listed():
+    log = pd.DataFrame(
+        {"user": np.arange(1500) % 9, "item": ["Up", "UP", *(f"Film {k}" for k in range(1498))]}
+    )
+    assert de.ingest(log, implicit=True).describe()["lookalike_ids"]["item"]["count"] == 1
+
+
 def test_codes_that_differ_in_case_are_only_listed():
     events = de.ingest(pd.DataFrame({"user": [1, 2], "item": ["85123A", "85123a"]}), implicit=True)
     assert events.describe()["lookalike_ids"] == {"item": {"count": 1, "such_as": ["85123A", "85123a"]}}
