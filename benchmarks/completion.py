@@ -1,10 +1,10 @@
 """Escapes on the standard test matrices, `MatrixCompletion` on bands, and beside scikit-learn's imputers."""
 
 import argparse
-import statistics
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask.array
@@ -35,40 +35,44 @@ def as_ratings(X):
     return de.ingest(pd.DataFrame({"user": rows, "item": columns, "rating": X[rows, columns]}))
 
 
+def _fit(ratings, rank, seed, init=None, callback=None, **more):
+    model = de.MatrixFactorization(rank, TINY_LAM, biases=False, dtype="float64", random_state=seed, **more)
+    return model.fit(ratings, init=init, callback=callback)
+
+
+def _for_as_long(seconds, ratings, rank, seed, **more):
+    """A fit that ends sooner is carried on."""
+    end, model = time.perf_counter() + seconds, None
+    while time.perf_counter() < end:
+        model = _fit(
+            ratings, rank, seed, model, lambda _: time.perf_counter() > end, max_sweeps=10**6, **more
+        )
+    return model
+
+
 def escapes(starts=20):
-    """The others get as long as "auto" took from the same start, with no limit on their sweeps."""
-    others = {"plain AO": None, "the paper's searches": ["scaling", "greedy"]}
+    """The others get as long as "auto" took from the same start."""
+    # The paper's searches wait for a stall, which a loose tolerance brings about.
+    others = {
+        "plain AO": {"escape": None, "tol": 0},
+        "the paper's searches": {"escape": ["scaling", "greedy"], "tol": 1e-3},
+    }
     rows = []
     for name, (rank, best) in MATRICES.items():
         X = np.load(data_path(f"completion/{name}.npz"))["X"]
-        ratings, excess, seconds = as_ratings(X), {}, []
-
-        def fit(seed, callback=None, X=X, rank=rank, best=best, ratings=ratings, **more):
-            model = de.MatrixFactorization(
-                rank, TINY_LAM, biases=False, dtype="float64", random_state=seed, **more
-            )
-            took = timed(lambda: model.fit(ratings, callback=callback))[0]
-            return took, np.sqrt(np.nanmean((model.user_factors_ @ model.item_factors_.T - X) ** 2)) / best
-
-        fit(starts)
+        ratings, ratios, seconds = as_ratings(X), {label: [] for label in ("auto", *others)}, []
+        _fit(ratings, rank, starts)  # compiles
         for seed in range(starts):
-            took, ratio = fit(seed)
+            took, model = timed(partial(_fit, ratings, rank, seed))
             seconds.append(took)
-            excess.setdefault("auto", []).append(ratio)
-            for label, escape in others.items():
-                # The paper's searches wait for a stall, which a loose tolerance brings about.
-                more = {"escape": escape, "max_sweeps": 10**6, "tol": 0 if escape is None else 1e-3}
-                excess.setdefault(label, []).append(
-                    fit(seed, lambda step, took=took: step.seconds > took, **more)[1]
-                )
-        cells = [
-            f"{sum(ratio < 1 + 1e-4 for ratio in ratios)}; {statistics.median(ratios):.4f}"
-            for ratios in excess.values()
-        ]
-        rows.append([name, f"{statistics.median(seconds):.2f}", *cells])
+            models = [model, *(_for_as_long(took, ratings, rank, seed, **more) for more in others.values())]
+            for own, each in zip(ratios.values(), models, strict=True):
+                own.append(np.sqrt(np.nanmean((each.user_factors_ @ each.item_factors_.T - X) ** 2)) / best)
+        cells = [f"{np.sum(np.less(own, 1 + 1e-4))}; {np.median(own):.4f}" for own in ratios.values()]
+        rows.append([name, f"{np.median(seconds):.2f}", *cells])
     print_table(
         f"Of {starts} starts, those that reach the best known error; the median error over that",
-        ["matrix", "median seconds", *excess],
+        ["matrix", "median seconds", *ratios],
         rows,
     )
 
@@ -99,15 +103,18 @@ def band_rows(first, n_rows, seed):
 
 
 def band(seeds=range(10, 15)):
-    def by_factorization(X, **more):
-        model = de.MatrixFactorization(BAND_RANK, TINY_LAM, biases=False, dtype="float64", **more).fit(
+    def by_factorization(X, lam, **more):
+        model = de.MatrixFactorization(BAND_RANK, lam, biases=False, dtype="float64", **more).fit(
             as_ratings(X)
         )
         return model.user_factors_ @ model.item_factors_.T
 
+    # A tiny lam would send plain AO's error into the thousands of percent.
     fills = {
-        "plain AO, told the rank": lambda X: by_factorization(X, escape=None, max_sweeps=500),
-        '`"auto"`, told the rank': by_factorization,
+        "plain AO, told the rank, automatic lam": partial(
+            by_factorization, lam="auto", escape=None, max_sweeps=500
+        ),
+        '`"auto"`, told the rank, tiny lam': partial(by_factorization, lam=TINY_LAM),
         "`MatrixCompletion()`": de.MatrixCompletion().fit_transform,
     }
     rows = []

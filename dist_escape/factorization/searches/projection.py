@@ -24,7 +24,7 @@ _TO_THE_END, _ROUGHLY, _A_STAGE = (100, 1e-7), (40, 1e-4), (15, 1e-4)
 WEAK, _FROM_HERE, _FROM_ANYWHERE, _LAST_STAGE = 1e-2, 1e-3, 3e-2, 1e-7
 # "auto" takes steps of up to this many multiplications, or this many sweeps' worth of them.
 _CHEAP_STEP, _AFFORDABLE_SWEEPS = 3e8, 30
-# Continuation begins new paths while it has used less than both of these, and then until two agree on the lowest end.
+# Continuation goes on until two paths agree on the lowest end, or three while it has used less than the first two.
 _PATH_PASSES, _PATH_WORK, _MOST_PATHS = 300, 2e9, 6
 _NEARLY_THE_SAME = 1.001  # of objectives
 
@@ -106,7 +106,7 @@ class Continuation(Projection):
         reduced, rank, paths = self._reduced, self._reduced.whole.rank, [self._path(points, _FROM_HERE)]
         budget = min(_PATH_PASSES, _PATH_WORK / reduced.step_work)
         may_grow = not reduced.whole.model.unobserved_weight
-        while sum(path.passes for path in paths) < budget or not _is_confirmed(paths):
+        while not _is_confirmed(paths, 3 if sum(path.passes for path in paths) < budget else 2):
             start = points.copy()
             start[:, :rank] = rng.normal(0.0, math.sqrt(_typical_target(reduced.whole)), (len(points), rank))
             # Two of three are grown, as those paths are short.
@@ -155,9 +155,12 @@ class _Descent:
         self.points, self.objective, self.damping = here.points, here.objective, damping
 
 
-def _is_confirmed(paths: list[_Descent]) -> bool:
-    ends = sorted(path.objective for path in paths)
-    return len(ends) >= _MOST_PATHS or (len(ends) > 1 and ends[1] <= _NEARLY_THE_SAME * ends[0])
+def _is_confirmed(paths: list[_Descent], needed: int) -> bool:
+    lowest = min(path.objective for path in paths)
+    return (
+        len(paths) >= _MOST_PATHS
+        or sum(path.objective <= _NEARLY_THE_SAME * lowest for path in paths) >= needed
+    )
 
 
 def _trial(here: Linearization, damping: float) -> tuple[Linearization | None, float]:
