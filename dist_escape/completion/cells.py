@@ -13,6 +13,7 @@ from dist_escape.factorization.kernels.products import row_noise
 _SAMPLE_CELLS, _SAMPLE_OF_A_COLUMN = 200_000, 500
 _SCATTERED_SHARE, _SMALL_TABLE_SHARE, _SMALL_TABLE = 0.1, 0.2, 5_000
 _THINNEST_ROWS, _ENOUGH_ROWS = 0.02, 0.3  # shares of the rows
+_CLUMPED = 3  # the variance of the overlap of two rows, over its mean. With scattered gaps it is at most 1.
 _LEAST_LEFT = 3  # cells of a column from which any are held out
 
 
@@ -62,9 +63,7 @@ def held_out(cells: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
     row, where that leaves them most of their cells.
     """
     rows, columns = cells["user"].to_numpy(), cells["item"].to_numpy()
-    row_counts, width = np.bincount(rows), int(columns.max()) + 1
-    donors = rng.integers(len(row_counts), size=len(row_counts))
-    is_donors_gap = ~np.isin(donors[rows] * width + columns, rows * width + columns)
+    row_counts, is_donors_gap = np.bincount(rows), ~_is_in_another_row(cells, rng)
     taken = np.bincount(rows, is_donors_gap)
     follows = (rng.random(len(row_counts)) < 0.5) & (taken > 0) & (2 * taken <= row_counts)
     share = _SMALL_TABLE_SHARE if len(rows) < _SMALL_TABLE else _SCATTERED_SHARE
@@ -76,3 +75,16 @@ def held_out(cells: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
         is_held[order] = pd.Series(order).groupby(rows[order]).cumcount().to_numpy() < spare[rows[order]]
     is_held &= np.bincount(columns, ~is_held)[columns] >= _LEAST_LEFT
     return is_held & (np.bincount(rows, ~is_held)[rows] > 0)
+
+
+def come_in_runs(cells: pd.DataFrame, rng: np.random.Generator) -> bool:
+    """Whether two rows share either many columns or few, as in a band or in blocks."""
+    overlaps = np.bincount(cells["user"], _is_in_another_row(cells, rng))
+    return bool(overlaps.var() > _CLUMPED * overlaps.mean())
+
+
+def _is_in_another_row(cells: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """For each cell, whether a row that is drawn for its own has a cell in the same column."""
+    rows, columns = cells["user"].to_numpy(), cells["item"].to_numpy()
+    n_rows, width = int(rows.max()) + 1, int(columns.max()) + 1
+    return np.isin(rng.integers(n_rows, size=n_rows)[rows] * width + columns, rows * width + columns)

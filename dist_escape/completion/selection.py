@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dist_escape.completion.cells import Units, held_out
+from dist_escape.completion.cells import Units, come_in_runs, held_out
 from dist_escape.completion.fitting import Effort, Settings, as_ratings, factorize
 from dist_escape.core.progress import Progress
 from dist_escape.factorization.engine.fitted import Fitted
@@ -63,22 +63,24 @@ class Selection:
         self._first = Settings(rank or 1, lam or _FIRST * self._per_row, biases=True, seed=seed)
         # Sweeps do not stick in a table that is mostly there, and the joint searches are slow in one.
         self._may_stick = len(cells) < _MOSTLY_THERE * self._shape[0] * self._shape[1]
+        self._is_chained = self._may_stick and come_in_runs(cells, np.random.default_rng(seed))
         self._joint = Effort.PROJECTION if self._may_stick else Effort.SWEEPS
         self._errors: dict[int, float] = {}  # the lowest of each rank
         self._use(standard)
 
     def best(self) -> Trial:
         best = self._by_sweeps()
-        if is_nearly_exact := best.settings.lam <= WEAK * self._per_row:
+        # With nearly exact data, or along a band, a fit that is slightly worse may fill the far cells very differently.
+        if is_delicate := self._is_chained or best.settings.lam <= WEAK * self._per_row:
             best = self._by_joint_searches(best)
-        effort = self._joint if is_nearly_exact else Effort.SWEEPS
+        effort = self._joint if is_delicate else Effort.SWEEPS
         if not self._lam:  # which is meant for the standard units
             best = self._in_other_units(best, self._noise_as_unit(best), biases=True, effort=effort)
-        if is_nearly_exact:
+        if is_delicate:
             # A level for each column is one more thing that can drift along a band, if the data has none.
             uncentred = replace(best.units, centres=np.zeros(self._shape[1]))
             best = self._in_other_units(best, uncentred, biases=False, effort=effort)
-        return self._with_least_lam(best) if is_nearly_exact and self._may_stick and not self._lam else best
+        return self._with_least_lam(best) if is_delicate and self._may_stick and not self._lam else best
 
     def untested(self) -> Trial:
         """For a table that is too small to spare cells."""

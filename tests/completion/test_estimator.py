@@ -95,6 +95,11 @@ def test_an_exact_band_gets_no_spare_factor(seed):
     assert gap_error(de.MatrixCompletion().fit_transform(X), X, truth) < 1e-4
 
 
+def test_a_noisy_band_is_filled_far_better_than_by_the_means():
+    X, truth = band(1500, 100, width=12, rank=3, noise=0.4)
+    assert gap_error(de.MatrixCompletion().fit_transform(X), X, truth) < 0.5
+
+
 def test_a_total_and_its_parts_give_each_other():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(300, 3)) @ np.c_[np.eye(3), np.ones(3)] + [0, 5, 0, 70]
