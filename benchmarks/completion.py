@@ -13,6 +13,7 @@ import pandas as pd
 import zarr
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
+from threadpoolctl import threadpool_limits
 
 import dist_escape as de
 from benchmarks.common import data_path, print_machine, print_table, timed
@@ -214,7 +215,9 @@ def _standardized(imputer):
     return fill
 
 
+@threadpool_limits.wrap(1)
 def imputers(draws=3):
+    """In processor seconds on one thread."""
     fills = {
         "column means": SimpleImputer().fit_transform,
         "`KNNImputer`": _standardized(KNNImputer()),
@@ -229,9 +232,9 @@ def imputers(draws=3):
             for draw in range(draws):
                 gaps = gaps_in(truth.shape, kind, np.random.default_rng(draw))
                 for label, fill in fills.items():
-                    start = time.perf_counter()
+                    start = time.process_time()
                     misses = (fill(np.where(gaps, np.nan, truth)) - truth) / truth.std(axis=0)
-                    runs[label].append((np.sqrt(np.mean(misses[gaps] ** 2)), time.perf_counter() - start))
+                    runs[label].append((np.sqrt(np.mean(misses[gaps] ** 2)), time.process_time() - start))
                 claimed.append(model.held_out_error_)
             cells = ["{:.3g} ({:.2f} s)".format(*np.mean(each, axis=0)) for each in runs.values()]
             rows.append(

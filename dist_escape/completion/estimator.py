@@ -110,7 +110,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, RedactingEstimato
         rank = None if is_automatic else check_integer('rank, unless it is "auto",', self.rank, 1, MAX_RANK)
         lam, seed, table = check_weight("lam", self.lam), check_seed(self.random_state), container_of(X)
         scratch = None if self.scratch is None else Location.of(self.scratch, self.storage_options)
-        vars(self).pop("_filler", None)
+        self.__dict__.pop("_filler", None)  # a fit that fails must not leave half of the last one
         self._check_columns(table, reset=True)
         census, columns = census_of(table), table.columns
         held, best = _choose(table, census, rank, lam, seed)

@@ -19,7 +19,7 @@ from dist_escape.factorization.searches.reduced_problem import Linearization, Re
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-14, 1e4
 _LEAST_CARRIED_DAMPING = 1e-8  # from one penalty to the next
 # The most steps of a descent, and the relative gain at which it ends.
-_TO_THE_END, _ROUGHLY, _A_STAGE = (100, 1e-7), (40, 1e-4), (15, 1e-4)
+_TO_THE_END, _NEARLY_TO_THE_END, _ROUGHLY, _A_STAGE = (100, 1e-7), (40, 1e-6), (40, 1e-4), (15, 1e-4)
 # Strengths of the penalty. A path from the fit's own point begins weak, so that it stays near.
 WEAK, _FROM_HERE, _FROM_ANYWHERE, _LAST_STAGE = 1e-2, 1e-3, 3e-2, 1e-7
 # "auto" takes steps of up to this many multiplications, or this many sweeps' worth of them.
@@ -76,7 +76,7 @@ class Projection(ScheduledSearch[State]):
     def search(self, problem: Factorization, state: State, rng: np.random.Generator) -> State | None:
         descent = self._start(self._reduced.points_of(state), rng)
         # Only a weak penalty leaves valleys so flat that a tiny gain can be a long way.
-        descent.go(self._reduced, *(_TO_THE_END if penalty_strength(problem) <= WEAK else _ROUGHLY))
+        descent.go(self._reduced, *(_TO_THE_END if penalty_strength(problem) <= WEAK else _NEARLY_TO_THE_END))
         return self._reduced.state_at(descent.points) if descent.objective < state.objective else None
 
     def _start(self, points: np.ndarray, rng: np.random.Generator) -> "_Descent":

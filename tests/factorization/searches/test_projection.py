@@ -179,7 +179,7 @@ def test_threads_and_workers_agree(cluster, monkeypatch, largest):
     monkeypatch.setattr(reduced_problem, "LARGEST_GATHERED", largest)
     monkeypatch.setattr(projection, "_PATH_PASSES", 0)
     monkeypatch.setattr(projection, "_MOST_PATHS", 2)
-    for name in ("_TO_THE_END", "_ROUGHLY", "_A_STAGE"):
+    for name in ("_TO_THE_END", "_NEARLY_TO_THE_END", "_ROUGHLY", "_A_STAGE"):
         monkeypatch.setattr(projection, name, (2, 0.0))
     ratings = de.ingest(frame_of(band(60, 10, width=7, rank=2)[0]), shards=3)
 
