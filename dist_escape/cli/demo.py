@@ -22,7 +22,7 @@ _VIEWER = 4
 @overwrite_option
 @cluster_options
 def demo(picture: str | None, overwrite: bool) -> None:
-    """Run one real job of each kind.
+    """Run one job of each kind.
 
     It recommends films, predicts ratings, fits a sparse regression, leaves a saddle point and fills a table.
     """
