@@ -63,12 +63,6 @@ def irspack(rank: int, sweeps: int, **setting: Any) -> tuple[np.ndarray, np.ndar
     return model.get_user_embedding(), model.get_item_embedding()
 
 
-def one_users_list() -> None:
-    model = de.ImplicitFactorization().fit(EVENTS)
-    seconds = [timed(partial(model.recommend, [user], 10, EVENTS))[0] for user in range(1, 2000)]
-    print(f"\nOne user's top 10 without their history: median {1e3 * np.median(seconds):.2f} ms")
-
-
 def main() -> None:
     print_machine()
     for rank, goal in GOALS.items():
@@ -81,7 +75,6 @@ def main() -> None:
         race(f"To NDCG@10 {goal} at rank {rank}", contenders, -goal, repeats=5)
         seconds, factors = timed(partial(ours, rank, 50))
         print(f"\nWith no limit on the sweeps, dist_escape reaches {-error(factors):.4f} in {seconds:.2f} s.")
-    one_users_list()
 
 
 if __name__ == "__main__":
