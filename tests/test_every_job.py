@@ -1,11 +1,14 @@
 """One short run of each job, from a file to a loaded model. `make test-lowest` runs it on the oldest dependencies."""
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy.optimize import rosen
 
 import dist_escape as de
+from tests.reference import band
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
@@ -30,6 +33,26 @@ def test_a_table(tmp_path):
     table.to_csv(tmp_path / "table.csv", index=False)
     de.MCPRegressorCV(criterion="1se", n_lambdas=10).fit(tmp_path / "table.csv", "y").save(tmp_path / "model")
     assert de.load(tmp_path / "model").coefficients().abs().round().to_list() == [2, 3]
+
+
+def test_a_basket(tmp_path):
+    log = pd.DataFrame(
+        {"user": np.arange(600) // 3, "item": np.arange(600) // 3 % 2 * 4 + np.arange(600) * 7 % 4}
+    )
+    model = de.ImplicitFactorization(2).fit(log.assign(item="sku" + log["item"].astype(str)))
+    (best,) = model.recommend_for(["sku0", "sku1", "sku2"], n=1).itertuples()
+    assert best.item == "sku3"
+    assert model.explain(["sku0", "sku1", "sku2"], "sku3")["share"].sum() == pytest.approx(
+        best.score, rel=1e-4
+    )
+    model.export(tmp_path)
+    assert len(pd.read_parquet(tmp_path / "items.parquet")) == 8
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, dask.array.from_array, zarr.array])
+def test_a_table_with_gaps(form):
+    X, truth = band(200, 24, width=9, rank=2, noise=0.0)
+    np.testing.assert_allclose(de.MatrixCompletion(2, 1e-8).fit_transform(form(X))[:], truth, atol=1e-3)
 
 
 def test_a_function():
