@@ -52,7 +52,7 @@ def test_numbas_own_compiler_gives_the_same_fits(tmp_path):
     fits = """
 import dist_escape as de
 X = np.random.default_rng(0).normal(size=(40, 30))
-print(de.MatrixFactorization(3, lam=1, max_sweeps=5).fit(X).objective_)
+print(de.MatrixFactorization(3, lam=1, max_sweeps=5).fit(de.ingest(X, wide=True)).objective_)
 print(de.MCPRegressor(lam=0.05, escape=None).fit(X, X[:, :3].sum(axis=1) + X[::-1, 0]).coef_.sum())
 """
     plain = run(CHANGES["a method has another parameter"], tmp_path, fits).stdout.split()

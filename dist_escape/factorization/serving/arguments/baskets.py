@@ -34,6 +34,7 @@ from dist_escape.ratings.ingest.batches import NotRated
 from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, USERS, Shard, concatenate
 from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.outages import computed
 from dist_escape.runtime.scheduler import in_this_thread
 from dist_escape.tables.files.names import has_table_suffix
 from dist_escape.warning import warn
@@ -80,7 +81,7 @@ def read_history(arguments: Arguments, given: Any) -> Baskets:
     is_columns = isinstance(given, tuple) and given and not is_single(given[0])
     given = given if is_columns else arguments.simplified(given, "history")
     if dask.is_dask_collection(given) and given.ndim == 1:
-        given = given.compute()
+        given = computed(given)[0]
     if isinstance(given, pd.Series):
         given = _from_series(arguments, given)
     if isinstance(given, Mapping):

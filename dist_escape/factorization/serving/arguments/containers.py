@@ -20,6 +20,7 @@ from dist_escape.ratings.ingest.columns.names import USUAL_NAMES, candidates, is
 from dist_escape.ratings.ingest.sources import stored_ratings
 from dist_escape.ratings.reading import Reading
 from dist_escape.ratings.shard import ITEMS, SIDE_NAMES, USERS
+from dist_escape.runtime.outages import computed
 from dist_escape.tables.files.names import has_table_suffix
 from dist_escape.tables.frames import as_pandas
 from dist_escape.tables.opening import open_tables
@@ -115,7 +116,7 @@ class Arguments:
             if type(given) is str and has_table_suffix(given):
                 self._require_no_file(given, side, name)
             return AskedIds(listed)
-        given = self.simplified(given.compute() if dask.is_dask_collection(given) else given, name)
+        given = self.simplified(computed(given)[0] if dask.is_dask_collection(given) else given, name)
         if isinstance(given, list) and given and not is_single(given[0]):
             given = _flattened(given, name)
         if isinstance(given, pd.Series):

@@ -22,6 +22,7 @@ from dist_escape.factorization.serving.id_lists import AskedIds, plain_kind
 from dist_escape.factorization.serving.ranking import Filters
 from dist_escape.ratings.shard import ITEMS, USERS
 from dist_escape.ratings.sharded import ShardedRatings
+from dist_escape.runtime.outages import computed
 from dist_escape.tables.files.names import has_table_suffix
 from dist_escape.tables.table import shown
 from dist_escape.warning import warn
@@ -126,7 +127,7 @@ def _as_excluded(arguments: Arguments, given: Any, name: str, asked: AskedIds | 
             )
     if type(given) is not list:
         is_column = dask.is_dask_collection(given) and getattr(given, "ndim", 2) == 1
-        given = arguments.simplified(given.compute() if is_column else given, name)
+        given = arguments.simplified(computed(given)[0] if is_column else given, name)
     if _is_one_column(given):
         return False, given
     if isinstance(given, pd.Series):
@@ -188,7 +189,7 @@ def _as_items(arguments: Arguments, given: Any, name: str, asked: AskedIds) -> t
     """Whether it names users, as it does not unless it plainly does; and its content."""
     if type(given) is list and plain_kind(given):
         return False, given
-    given = arguments.simplified(given.compute() if dask.is_dask_collection(given) else given, name)
+    given = arguments.simplified(computed(given)[0] if dask.is_dask_collection(given) else given, name)
     if isinstance(given, Mapping):
         return _maps_users(arguments, given, name, asked), given
     if isinstance(given, pd.Series) and len(given):
